@@ -1,0 +1,36 @@
+"""Atmospheric phase correction from total power, for CASA."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .casa.startup import configure as _configure
+from .errors import AtipscalError
+from .version import __version__
+
+if TYPE_CHECKING:
+    from .calibrate import atipscal
+    from .compare import atipscompare
+    from .detector import Detector
+    from .solve.tracker import Tracker
+
+__all__ = ["AtipscalError", "Detector", "Tracker", "__version__", "atipscal", "atipscompare"]
+
+_HOMES = {
+    "atipscal": ".calibrate",
+    "atipscompare": ".compare",
+    "Detector": ".detector",
+    "Tracker": ".solve.tracker",
+}
+
+_configure()  # now, so that a later `import casatasks` starts on a bare machine too
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use: starting CASA takes time and drops a log file."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'atipscal' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

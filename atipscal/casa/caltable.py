@@ -1,0 +1,191 @@
+"""Write our T Jones table, and read any antenna-based phase table."""
+
+import json
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import AtipscalError
+from ..records import Array, Phases, Schedule
+from ..solve import robust, timing
+from ..version import TABLE_FORMAT, __version__
+from . import tables
+from .index import Runs
+from .observation import Observation
+
+CHUNK_ROWS = 200_000
+BYTES_PER_ROW = 200  # generous
+UNIX_EPOCH_S = 40587 * 86400.0
+
+
+def create(path: Path, observation: Observation) -> None:
+    """An empty table as `calibrater.createcaltable` makes it. That tool would open the user's data for writing."""
+    columns = {"TIME": tables.time_column(), "INTERVAL": tables.column("double", unit="s")}
+    for name in ("FIELD_ID", "SPECTRAL_WINDOW_ID", "ANTENNA1", "ANTENNA2", "SCAN_NUMBER", "OBSERVATION_ID"):
+        columns[name] = tables.column("int")
+    kinds = {"CPARAM": "complex", "PARAMERR": "float", "FLAG": "boolean", "SNR": "float", "WEIGHT": "float"}
+    tables.create(path, columns | {name: tables.column(kind, -1) for name, kind in kinds.items()})
+    with tables.opened(path, write=True) as table:
+        table.tool.putinfo({"type": "Calibration", "subType": "T Jones", "readme": ""})
+        keywords = {"ParType": "Complex", "MSName": observation.path.name, "VisCal": "T Jones", "PolBasis": "unknown"}
+        casa = "{}.{}.{}-{}".format(*tables.tools.version())
+        for key, value in (keywords | {"CASA_Version": casa, "ATIPSCAL_FORMAT": TABLE_FORMAT}).items():
+            table.tool.putkeyword(key, value)
+        for name in ("OBSERVATION", "ANTENNA", "FIELD", "SPECTRAL_WINDOW", "HISTORY"):
+            _copy_subtable(observation, name, path / name)
+            table.tool.putkeyword(name, f"Table: {path / name}")
+    with tables.opened(path / "FIELD", write=True) as fields:
+        if "EPHEMERIS_ID" in fields.columns:  # the ephemerides stay behind
+            fields.tool.removecols("EPHEMERIS_ID")
+    with tables.opened(path / "SPECTRAL_WINDOW", write=True) as windows:
+        for row, window in enumerate(observation.windows):
+            windows.tool.putcell("NUM_CHAN", row, 1)
+            windows.tool.putcell("CHAN_FREQ", row, [window.centre_hz])
+            for name in ("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"):
+                windows.tool.putcell(name, row, [float(window.width_hz.sum())])
+
+
+def _copy_subtable(observation: Observation, name: str, to: Path) -> None:
+    source = tables.subtable_path(observation.table, name)
+    if source is None:
+        raise AtipscalError(f"The {name} subtable of {observation.path} is missing, so CASA cannot calibrate it.")
+    with tables.opened(source) as table:
+        table.tool.copy(str(to), deep=True, valuecopy=True, norows=name == "HISTORY", returnobject=True).close()
+    for file in (to, *to.iterdir()):
+        file.chmod(file.stat().st_mode | 0o200)
+
+
+def stamps(runs: Runs, dump_s: float) -> Runs:
+    """One run for each solution: every time stamp of every field, thinned where baselines disagree on the time."""
+    cell = np.unique(runs.time_s, return_inverse=True)[1]
+    coarse = timing.cluster(runs.time_s, dump_s)[1]
+    if cell.max() > 4 * coarse.max() + 4:
+        cell = coarse
+    return runs[np.unique(cell * (runs.field.max() + 1) + runs.field, return_index=True)[1]]
+
+
+def scan_ends(runs: Runs) -> Runs:
+    """The first and last run of each field in each scan."""
+    key = np.unique(np.stack([runs.observation, runs.scan, runs.field]), axis=1, return_inverse=True)[1].ravel()
+    first, last = np.unique(key, return_index=True)[1], len(key) - 1 - np.unique(key[::-1], return_index=True)[1]
+    return runs[np.union1d(first, last[runs.time_s[last] > runs.time_s[first]])]
+
+
+def append(path: Path, window: int, runs: Runs, phase: Array) -> None:
+    """Solutions `exp(i phase)` [run, antenna], none of them flagged."""
+    antennas, one = phase.shape[1], np.ones((1, 1, 1), np.float32)
+    if not np.isfinite(phase).all():
+        raise AtipscalError("The correction came out non-finite, so no table is written. Please report this.")
+    with tables.opened(path, write=True) as table:
+        for start in range(0, len(runs), step := max(1, CHUNK_ROWS // antennas)):
+            some = runs[np.arange(start, min(start + step, len(runs)))]
+            table.append(
+                len(some) * antennas,
+                TIME=np.repeat(some.time_s, antennas),
+                FIELD_ID=np.repeat(some.field, antennas),
+                SCAN_NUMBER=np.repeat(some.scan, antennas),
+                OBSERVATION_ID=np.repeat(some.observation, antennas),
+                ANTENNA1=np.tile(np.arange(antennas), len(some)),
+                ANTENNA2=-1,
+                SPECTRAL_WINDOW_ID=window,
+                INTERVAL=0.0,
+                CPARAM=np.exp(1j * phase[start : start + step]).reshape(-1, 1, 1),
+                PARAMERR=0 * one,
+                FLAG=one < 0,
+                SNR=one,
+            )
+
+
+def sign_off(path: Path, call: str, result: dict[str, Any]) -> None:
+    """Put the call in HISTORY, and the result in a keyword."""
+    with tables.opened(path, write=True) as table:
+        table.tool.putkeyword("ATIPSCAL_RESULT", json.dumps(result))
+    messages = [call, f"atipscal {__version__}: {result['reason']}"]
+    with tables.opened(path / "HISTORY", write=True) as history:
+        history.append(
+            len(messages),
+            TIME=UNIX_EPOCH_S + time.time(),
+            MESSAGE=[message.encode("ascii", "backslashreplace").decode() for message in messages],
+            APPLICATION="atipscal",
+            ORIGIN="atipscal",
+            PRIORITY="INFO",
+            OBSERVATION_ID=-1,
+            OBJECT_ID=0,
+            APP_PARAMS=[[""]],
+            CLI_COMMAND=[[""]],
+        )
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """One window of a table, its hands combined."""
+
+    time_s: Array  # [time]
+    phase: Array  # [time, antenna], radians; NaN where flagged or absent
+
+    def at(self, time_s: Array) -> Array:
+        """Linear in phase, as `applycal` interpolates by default."""
+        out = np.full((len(time_s), self.phase.shape[1]), np.nan)
+        for antenna, phase in enumerate(self.phase.T):
+            if (good := np.isfinite(phase)).any():
+                out[:, antenna] = np.interp(time_s, self.time_s[good], np.unwrap(phase[good]))
+        return out
+
+
+@dataclass(frozen=True)
+class Stored:
+    windows: dict[int, Solutions]
+    flagged: float  # share of the solutions
+    result: dict[str, Any] | None  # atipscal's, if it wrote the table
+
+
+def read(path: Path, observation: Observation, parameter: str) -> Stored:
+    if not (path / "table.dat").is_file():
+        raise AtipscalError(f"{parameter}: {path} {'is not a CASA table' if path.exists() else 'does not exist'}.")
+    count = len(observation.antennas.names)
+    with tables.opened(path) as table:
+        keywords = table.tool.getkeywords()
+        if keywords.get("VisCal") not in ("G Jones", "T Jones") or "CPARAM" not in table.columns or not table.rows:
+            raise AtipscalError(f"{parameter}: {path} is not an antenna-based gain table (G or T) with solutions.")
+        if keywords.get("ATIPSCAL_FORMAT", 0) > TABLE_FORMAT:
+            raise AtipscalError(f"{parameter}: {path} was written by a newer atipscal. Upgrade to read it.")
+        with tables.required(table, "ANTENNA") as antennas, tables.required(observation.table, "ANTENNA") as own:
+            if not np.array_equal(antennas.read("NAME"), own.read("NAME")):
+                raise AtipscalError(f"{parameter}: {path} has other antennas than {observation.path}.")
+        window, windows, flagged = table.read("SPECTRAL_WINDOW_ID"), {}, []
+        for number in np.unique(window[(window >= 0) & (window < len(observation.windows))]):
+            with table.select(np.flatnonzero(window == number)) as rows:
+                gain, flag, antenna = rows.read("CPARAM")[:, 0], rows.read("FLAG")[:, 0], rows.read("ANTENNA1")
+                time_s, when = np.unique(rows.read("TIME"), return_inverse=True)
+            dense, known = np.zeros((len(time_s), count, gain.shape[1]), complex), (antenna >= 0) & (antenna < count)
+            dense[when[known], antenna[known]] = robust.unit(np.where(flag | ~np.isfinite(gain), 0, gain))[known]
+            turn = robust.unit((dense * dense[..., :1].conj()).sum(axis=0))
+            joined = (dense * np.where(turn == 0, 1, turn).conj()).sum(axis=-1)
+            windows[int(number)] = Solutions(time_s, np.where(joined != 0, np.angle(joined), np.nan))
+            flagged.append(flag.mean())
+    stored = keywords.get("ATIPSCAL_RESULT")
+    return Stored(windows, float(np.mean(flagged or [1])), json.loads(stored) if stored else None)
+
+
+def as_phases(stored: Stored, windows: list[int], schedule: Schedule, dump_s: float) -> Phases | None:
+    """A user's `gaincal` solutions, where they fall in the schedule's calibrator scans if it has any."""
+    kept = {window: stored.windows[window] for window in windows if window in stored.windows}
+    wanted = schedule.calibrator if schedule.calibrator.any() else schedule.on_sky
+    inside = {}
+    for window, solutions in kept.items():
+        segment = schedule.segment_at(solutions.time_s)
+        if (pick := (segment >= 0) & wanted[segment]).sum() > 1:
+            inside[window] = Solutions(solutions.time_s[pick], solutions.phase[pick])
+    if not inside:
+        return None
+    spacing = min(float(np.percentile(np.diff(s.time_s), 30)) for s in inside.values())
+    time_s, index = timing.cluster(np.concatenate([s.time_s for s in inside.values()]), max(spacing, dump_s))
+    phase = np.full((len(inside), len(time_s), len(schedule.observing)), np.nan)
+    for plane, solutions in zip(phase, inside.values()):
+        plane[index[: len(solutions.time_s)]], index = solutions.phase, index[len(solutions.time_s) :]
+    segment = schedule.segment_at(time_s)
+    width_s = np.minimum(max(spacing, dump_s), (schedule.end_s - schedule.start_s)[segment])
+    return Phases(time_s, width_s, np.array(list(inside)), phase, np.full(phase.shape, 0.01))

@@ -1,0 +1,110 @@
+"""Cut an observation into executions, which are calibrated apart, and each of those into segments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import limits
+from ..errors import AtipscalError
+from ..physics import geometry
+from ..records import Array, Schedule
+from . import log
+from .index import Runs
+from .observation import Observation
+
+BREAK_S = 1800.0  # after so long a pause the instrument is taken to be set up anew
+RESTART_S = 120.0  # the same, where the observation id changes too
+
+
+@dataclass(frozen=True)
+class Execution:
+    runs: Runs  # in time order
+    fitted: Runs  # the calibrator's cross-correlations
+    schedule: Schedule
+
+    @property
+    def span_s(self) -> tuple[float, float]:
+        return float(self.schedule.start_s[0]), float(self.schedule.end_s[-1])
+
+
+def split(observation: Observation, calfield: str, excluded: Array) -> list[Execution]:
+    """`excluded` lists fields whose power is not to be used."""
+    runs, intents = observation.index.runs, observation.intents
+    state = intents.index(runs.state)
+    on_sky = intents.on_sky[state] & ~np.isin(runs.field, excluded)
+    calibrator = intents.calibrator[state]
+    if calfield.strip():
+        calibrator = np.isin(runs.field, observation.select_fields(calfield, "calfield"))
+    calibrator = calibrator & on_sky & ~runs.auto
+    starts = _starts(observation, runs[~runs.auto], calibrator[~runs.auto])
+    limits.check("executions", len(starts) + 1, limits.EXECUTIONS, "Are the time stamps corrupt?")
+    number = np.searchsorted(starts, runs.time_s)
+    executions = []
+    for pick in (number == n for n in range(len(starts) + 1)):
+        cross = pick & ~runs.auto
+        schedule = _schedule(observation, runs[cross], on_sky[cross], calibrator[cross])
+        span = schedule.end_s[-1] - schedule.start_s[0]
+        limits.check("seconds in one execution", span, limits.SPAN_S, "Split the set by time.")
+        executions.append(Execution(runs[pick], runs[pick & calibrator], schedule))
+    return executions
+
+
+def _handover(label: Array) -> Array:
+    """[n - 1]: True where no label in use before that step is used after it."""
+    _, inverse = np.unique(label, return_inverse=True)
+    last = np.zeros(inverse.max() + 1, int)
+    np.maximum.at(last, inverse, np.arange(len(label)))
+    return np.maximum.accumulate(last[inverse])[:-1] < np.arange(1, len(label))
+
+
+def _starts(observation: Observation, runs: Runs, calibrator: Array) -> Array:
+    """The times at which one execution gives way to the next."""
+    pause = np.diff(runs.time_s)
+    renamed = _handover(runs.observation)
+    rebuilt = renamed & (pause > RESTART_S)
+    for step in np.flatnonzero(renamed):
+        before, after = (observation.index.seen[int(runs.observation[i])] for i in (step, step + 1))
+        rebuilt[step] |= not (before & after).any()
+    retuned = _handover(observation.window_of(runs.description))
+    counted = np.cumsum(calibrator)
+    cuts: list[int] = []
+    for step in np.flatnonzero(((pause > BREAK_S) | rebuilt | retuned) & (pause > 0)):
+        # Without a long pause, a part that has no calibrator of its own stays with its neighbour.
+        since = counted[step] - (counted[cuts[-1]] if cuts else 0)
+        if pause[step] > BREAK_S or (since > 0 and counted[-1] > counted[step]):
+            cuts.append(int(step))
+    return runs.time_s[cuts] + pause[cuts] / 2
+
+
+def _schedule(observation: Observation, runs: Runs, on_sky: Array, calibrator: Array) -> Schedule:
+    source = observation.fields.source[runs.field]
+    pause, moved = np.diff(runs.time_s), np.diff(source) != 0
+    if (moved & (pause == 0)).sum() > max(2, 0.1 * (pause > 0).sum()):
+        raise AtipscalError("Several fields are observed at once, as by subarrays. Split the set by subarray first.")
+    dumps = observation.index.dump_s
+    dump = np.array([dumps.get(key, 0.0) for key in range(max(dumps) + 1)])[runs.description]
+    # Windows concatenated from different sets can number one scan differently; only a clean change counts.
+    changed = moved | _handover(runs.scan) | (np.diff(on_sky) != 0) | (np.diff(calibrator) != 0)
+    changed |= pause > np.maximum(2.5 * np.maximum(dump[1:], dump[:-1]), 5.0)
+    first = np.flatnonzero(np.r_[True, changed & (pause > 0)])
+    last = np.r_[first[1:], len(runs)] - 1
+    start = np.minimum.reduceat(runs.time_s - dump / 2, first)
+    end = np.maximum.reduceat(runs.time_s + dump / 2, first)
+    between = (runs.time_s[last[:-1]] + runs.time_s[first[1:]]) / 2
+    start[1:], end[:-1] = np.maximum(start[1:], between), np.minimum(end[:-1], between)
+    observing = np.logical_or.reduce([observation.index.seen[int(o)] for o in np.unique(runs.observation)])
+    radec = _directions(observation, runs.field[first], (start + end) / 2)
+    return Schedule(start, end, source[first], on_sky[first], calibrator[first], radec, observing)
+
+
+def _directions(observation: Observation, field: Array, time_s: Array) -> Array:
+    radec, site = observation.fields.radec[field], observation.antennas.site
+    known = np.isfinite(radec[:, 0])
+    radec[known] = geometry.of_date(radec[known], time_s[0])
+    if site is not None:
+        below = geometry.azimuth_elevation(site, radec, time_s)[1] < 0
+        radec[np.isin(field, field[below])] = np.nan
+        for lost in np.unique(field[np.isnan(radec[:, 0])])[:5]:
+            name = observation.fields.names[lost]
+            log.assume(f"field {name!r} has no direction above the horizon; its air mass is {geometry.USUAL_AIRMASS}.")
+    return radec

@@ -1,0 +1,98 @@
+"""One pass over the main table's keys, kept as runs of alike rows so that it stays small."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from .. import limits
+from ..errors import AtipscalError
+from ..records import Array
+from . import log
+from .tables import Table
+
+CHUNK_ROWS = 250_000
+_KEYS = ("TIME", "DATA_DESC_ID", "FIELD_ID", "SCAN_NUMBER", "STATE_ID", "OBSERVATION_ID")
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Stretches of adjacent rows that agree in every key. Each array is [run]."""
+
+    time_s: Array
+    description: Array
+    field: Array
+    scan: Array
+    state: Array
+    observation: Array
+    auto: Array
+    first: Array
+    length: Array
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def __getitem__(self, pick: Array) -> "Runs":
+        return Runs(*(getattr(self, item.name)[pick] for item in fields(self)))
+
+    def rows(self) -> Array:
+        """Row numbers, run after run."""
+        before = np.cumsum(self.length) - self.length
+        return np.repeat(self.first - before, self.length) + np.arange(self.length.sum())
+
+    def each_row(self, per_run: Array) -> Array:
+        return np.repeat(per_run, self.length)
+
+
+@dataclass(frozen=True)
+class Index:
+    runs: Runs
+    dump_s: dict[int, float]  # by DATA_DESC_ID, for those with cross-correlations
+    seen: dict[int, Array]  # by OBSERVATION_ID, [antenna]: True if it has cross-correlations
+
+
+def read_index(ms: Table, antennas: int, descriptions: list[int], field_count: int) -> Index:
+    """Rows whose time or ids point nowhere are left out."""
+    parts, spacings, seen, lost = [], {}, {}, 0  # type: ignore[var-annotated]
+    for start in range(0, ms.rows, CHUNK_ROWS):
+        log.progress(f"indexing row {start:,} of {ms.rows:,}")
+        keys = [ms.read(name, start, CHUNK_ROWS) for name in _KEYS]
+        one, two = ms.read("ANTENNA1", start, CHUNK_ROWS), ms.read("ANTENNA2", start, CHUNK_ROWS)
+        known = (np.minimum(one, two) >= 0) & (np.maximum(one, two) < antennas)
+        keys.append(one == two)
+        change = np.ones(len(one), bool)
+        change[1:] = np.logical_or.reduce([key[1:] != key[:-1] for key in (*keys, known)])
+        first = np.flatnonzero(change)
+        runs = Runs(*(key[first] for key in keys), first + start, np.diff(first, append=len(one)))  # type: ignore[call-arg]
+        good = known[first] & (runs.time_s > limits.EARLIEST_S) & (runs.time_s < limits.LATEST_S)
+        good &= np.isin(runs.description, descriptions) & (runs.field >= 0) & (runs.field < field_count)
+        lost += int(runs.length[~good].sum())
+        parts.append(runs[good])
+        cross = runs.each_row(good & ~runs.auto)
+        for observation in np.unique(runs.observation[good & ~runs.auto]):
+            pick, here = cross & (keys[5] == observation), seen.setdefault(int(observation), np.zeros(antennas, bool))
+            here[one[pick]] = here[two[pick]] = True
+        # Stamps can differ between baselines and INTERVAL can be wrong, so follow one baseline of each window.
+        found, lead = np.unique(runs.description[good & ~runs.auto], return_index=True)
+        for description, row in zip(found, first[good & ~runs.auto][lead]):
+            followed = spacings.setdefault(int(description), (one[row], two[row], start + row, []))
+            on_baseline = np.flatnonzero((one == followed[0]) & (two == followed[1]))
+            followed[3].append(keys[0][on_baseline[cross[on_baseline] & (keys[1][on_baseline] == description)]])
+    if lost:
+        log.assume(f"{lost:,} rows have an impossible time, or an id that points nowhere; they are left out.")
+    if not spacings:
+        raise AtipscalError(f"{ms.path} holds no cross-correlations with a valid time, field and window.")
+    runs = Runs(*(np.concatenate([getattr(part, item.name) for part in parts]) for item in fields(Runs)))
+    dump_s = {key: _dump_s(ms, row, np.concatenate(times)) for key, (_, _, row, times) in spacings.items()}
+    return Index(runs[np.argsort(runs.time_s, kind="stable")], dump_s, seen)
+
+
+def _dump_s(ms: Table, row: int, time_s: Array) -> float:
+    steps = np.diff(np.unique(time_s))
+    steps = steps[steps > 1e-3]
+    stated = float(ms.read("INTERVAL", int(row), 1)[0])
+    if not len(steps):
+        return stated if 0 < stated < 3600 else 1.0
+    spacing = float(np.percentile(steps, 30))
+    if not 0.5 * spacing < stated < 2 * spacing:
+        log.assume(f"INTERVAL says {stated:.3g} s, but dumps are {spacing:.3g} s apart; their spacing is used.")
+    return spacing

@@ -1,0 +1,65 @@
+"""Messages for CASA's log, and progress for a terminal."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+from .startup import casatools
+
+_task: ContextVar[str] = ContextVar("task", default="atipscal")
+_assumptions: ContextVar[list[str] | None] = ContextVar("assumptions", default=None)
+
+
+@cache
+def _own_sink() -> Any:
+    tools = casatools()
+    from casaconfig import config
+
+    return tools.logsink(config.logfile) if config.logfile else tools.logsink()
+
+
+def _post(message: str, priority: str) -> None:
+    sink = getattr(sys.modules.get("casatasks"), "casalog", None) or _own_sink()
+    sink.origin(_task.get())
+    sink.post(message.encode(errors="replace").decode(), priority)
+
+
+def info(message: str) -> None:
+    _post(message, "INFO")
+
+
+def warn(message: str) -> None:
+    progress("")
+    _post(message, "WARN")
+
+
+def assume(message: str) -> None:
+    """Record what stands in for missing or wrong metadata, once per call."""
+    made = _assumptions.get()
+    if made is None or message not in made:
+        info(f"Assumed: {message}")
+        if made is not None:
+            made.append(message)
+
+
+def progress(message: str) -> None:
+    """Rewrite the status line, on a terminal only. An empty message clears it."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        sys.stderr.write("\r\x1b[K" + (f"{_task.get()}: {message}" if message else ""))
+        sys.stderr.flush()
+
+
+@contextmanager
+def task(name: str) -> Iterator[list[str]]:
+    """Log under a task's name. Yields the list that gathers its assumptions."""
+    made: list[str] = []
+    named, gathering = _task.set(name), _assumptions.set(made)
+    try:
+        yield made
+    finally:
+        progress("")
+        _task.reset(named)
+        _assumptions.reset(gathering)

@@ -1,0 +1,140 @@
+"""What a Measurement Set's small subtables say, with stand-ins where they are missing or wrong."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import limits
+from ..physics import geometry
+from ..records import Antennas, Array
+from . import log
+from .tables import Table, required, subtable
+
+PARALLEL_HANDS = (1, 5, 8, 9, 12)  # I, RR, LL, XX, YY
+MOSAIC_RAD = np.radians(0.25)
+
+_CALIBRATOR = re.compile(r"(CALIBRATE|CAL)_?(PHASE|BANDPASS|FLUX|AMPLI|GAIN)|(PHASE|BANDPASS|FLUX|GAIN)_?CAL")
+_BARE_CALIBRATOR = re.compile(r"(PHASE|BANDPASS|FLUX|AMPLI(TUDE)?)\b")
+_TUNING = re.compile(r"ATMOSPHERE|POINTING|FOCUS|SIDEBAND|SYSTEM_CONFIGURATION")
+_OFF_SKY = re.compile(r"(?<![A-Z])(HOT|AMBIENT|COLD|LOAD|OFF_SOURCE)(?![A-Z])")
+
+
+@dataclass(frozen=True)
+class Window:
+    name: str
+    channel_hz: Array
+    width_hz: Array
+
+    @property
+    def centre_hz(self) -> float:
+        return float(self.channel_hz.mean())
+
+
+@dataclass(frozen=True)
+class Description:
+    """A row of DATA_DESCRIPTION."""
+
+    window: int
+    hands: Array  # indices of the parallel hands among the correlations
+
+
+@dataclass(frozen=True)
+class Fields:
+    names: tuple[str, ...]
+    radec: Array  # [field, 2], J2000 radians; NaN where unknown
+    source: Array  # [field], the first field that looks the same way
+
+
+@dataclass(frozen=True)
+class Intents:
+    """Each array is [state + 1]; the last entry serves state ids that point nowhere."""
+
+    on_sky: Array
+    calibrator: Array
+    bandpass: Array
+    check: Array
+
+    def index(self, state: Array) -> Array:
+        return np.where((state >= 0) & (state < len(self.on_sky) - 1), state, -1)
+
+
+def read_antennas(ms: Table) -> Antennas:
+    with required(ms, "ANTENNA") as table:
+        limits.check("antennas", table.rows, limits.ANTENNAS, "Split out those in use.")
+        names = [str(name) for name in table.read("NAME")]
+        position, diameter = np.nan_to_num(table.read("POSITION")), np.nan_to_num(table.read("DISH_DIAMETER"))
+    # An antenna that moved between concatenated executions has two rows, and result keys must differ.
+    unique = [name if name and name not in names[:i] else f"{name}@{i}" for i, name in enumerate(names)]
+    site = geometry.site_of(position)
+    if site is None:
+        log.assume(f"the antenna positions are not ITRF, so an air mass of {geometry.USUAL_AIRMASS} stands in.")
+    return Antennas(tuple(unique), position, diameter, site)
+
+
+def read_fields(ms: Table) -> Fields:
+    with required(ms, "FIELD") as table:
+        names = tuple(str(name) for name in table.read("NAME"))
+        cells = [table.cell("PHASE_DIR", row) for row in range(table.rows)]
+        radec = np.array([np.full(2, np.nan) if cell is None else cell.reshape(-1, 2)[0] for cell in cells])
+        frame = table.tool.getcolkeywords("PHASE_DIR").get("MEASINFO", {}).get("Ref", "J2000")
+        if "EPHEMERIS_ID" in table.columns:
+            radec[table.read("EPHEMERIS_ID") >= 0] = np.nan  # only an offset from the ephemeris
+    # B1950 and apparent places are within a degree of J2000, which is near enough for an air mass.
+    if frame not in ("J2000", "ICRS", "APP", "B1950", "B1950_VLA", "JMEAN", "JTRUE", "TOPO"):
+        radec[:] = np.nan
+    radec[(radec == 0).all(axis=1) | ~np.isfinite(radec).all(axis=1)] = np.nan
+    look, labels = geometry.east_north_up(radec[:, 0], radec[:, 1]), np.array(names)
+    source = np.arange(len(names))
+    for field in range(1, len(names)):
+        apart = np.linalg.norm(look[:field] - look[field], axis=1)
+        same = (apart < MOSAIC_RAD) & ((apart > 0) | (labels[:field] == names[field]))
+        if same.any():
+            source[field] = source[np.argmax(same)]
+    return Fields(names, radec, source)
+
+
+def read_windows(ms: Table) -> tuple[Window, ...]:
+    with required(ms, "SPECTRAL_WINDOW") as table:
+        windows = []
+        for row, name in enumerate(table.read("NAME")):
+            channel, width = table.cell("CHAN_FREQ", row), table.cell("CHAN_WIDTH", row)
+            channel = np.full(1, np.nan) if channel is None or not channel.size else channel
+            width = np.zeros_like(channel) if width is None or width.shape != channel.shape else np.abs(width)
+            windows.append(Window(str(name), channel, np.nan_to_num(width)))
+    return tuple(windows)
+
+
+def read_descriptions(ms: Table, windows: int) -> dict[int, Description]:
+    """By DATA_DESC_ID, leaving out those whose window does not exist."""
+    found = {}
+    with required(ms, "DATA_DESCRIPTION") as table, required(ms, "POLARIZATION") as polarization:
+        for row, (window, setup) in enumerate(zip(table.read("SPECTRAL_WINDOW_ID"), table.read("POLARIZATION_ID"))):
+            kinds = polarization.cell("CORR_TYPE", setup)
+            if kinds is None:
+                log.assume(f"data description {row} names no polarization set-up, so its first product is a hand.")
+            if 0 <= window < windows:
+                hands = np.zeros(1, int) if kinds is None else np.flatnonzero(np.isin(kinds, PARALLEL_HANDS))
+                found[row] = Description(int(window), hands)
+    return found
+
+
+def read_intents(ms: Table) -> Intents:
+    with subtable(ms, "STATE") as table:
+        modes = [] if table is None else [str(mode) for mode in table.read("OBS_MODE")]
+    return Intents(*np.array([classify(mode) for mode in [*modes, ""]]).T)
+
+
+def classify(mode: str) -> tuple[bool, bool, bool, bool]:
+    """Whether an OBS_MODE is on the sky, a calibrator, a bandpass calibrator, and a check source."""
+    parts = [re.sub(r"[\s-]+", "_", part.strip()) for part in re.split("[,;]", mode.upper()) if part.strip()]
+    tuning = any(_TUNING.search(p) for p in parts) and all(_TUNING.search(p) or "WVR" in p for p in parts)
+    on_sky = not tuning and not any(_OFF_SKY.search(part) for part in parts)
+    uses = [part for part in parts if on_sky and (_CALIBRATOR.search(part) or _BARE_CALIBRATOR.match(part))]
+    return on_sky, bool(uses), any("BANDPASS" in use for use in uses), on_sky and any("CHECK" in p for p in parts)
+
+
+def read_processors(ms: Table) -> tuple[str, ...]:
+    """The sub-type of each processor."""
+    with subtable(ms, "PROCESSOR") as table:
+        return () if table is None else tuple(str(kind).upper() for kind in table.read("SUB_TYPE"))

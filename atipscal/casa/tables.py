@@ -1,0 +1,144 @@
+"""Read and write CASA tables as numpy arrays whose first axis is the row.
+
+CASA's own order is the reverse: a DATA column comes back here as [row, channel, correlation].
+Rows are chosen by number, never by TaQL, so no text of the user's can become a query.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import AtipscalError
+from ..records import Array
+from .startup import casatools, no_stderr
+
+tools = casatools()
+
+
+class Table:
+    """An open table. `tool` is CASA's own, for what this class leaves out."""
+
+    def __init__(self, tool: Any, path: Path) -> None:
+        self.tool, self.path = tool, path
+        self.rows: int = tool.nrows()
+        self.columns: list[str] = tool.colnames()
+
+    def read(self, name: str, start: int = 0, count: int = -1) -> Array:
+        if name not in self.columns:
+            raise AtipscalError(f"{self.path} has no column {name}, so it is damaged or of another kind.")
+        return np.asarray(self.tool.getcol(name, start, count)).T if self.rows else np.zeros(0)
+
+    def cell(self, name: str, row: int) -> Array | None:
+        """One cell, or None where it or its column is missing."""
+        if name not in self.columns or not 0 <= row < self.rows or not self.tool.iscelldefined(name, int(row)):
+            return None
+        return np.asarray(self.tool.getcell(name, int(row))).T
+
+    def units(self, name: str) -> str:
+        units = np.ravel(self.tool.getcolkeywords(name).get("QuantumUnits", ""))
+        return str(units[0]) if units.size else ""
+
+    @contextmanager
+    def select(self, rows: Array) -> Iterator["Table"]:
+        tool = self.tool.selectrows(rows.tolist())
+        try:
+            yield Table(tool, self.path)
+        finally:
+            tool.close()
+
+    def read_ragged(self, name: str) -> Array | None:
+        """A column whose cells may be undefined or of odd shapes: those become NaN. None if none is defined."""
+        sample = [self.cell(name, row) for row in np.linspace(0, self.rows - 1, 20).astype(int)]
+        if all(cell is not None and cell.size and cell.shape == np.shape(sample[0]) for cell in sample):  # type: ignore[arg-type]
+            with suppress(RuntimeError), no_stderr():
+                return self.read(name)
+        cells = [self.cell(name, row) for row in range(self.rows)]
+        defined = [cell.shape for cell in cells if cell is not None and cell.size]
+        if not defined:
+            return None
+        usual = max(set(defined), key=defined.count)
+        return np.array([c if c is not None and c.shape == usual else np.full(usual, np.nan) for c in cells])
+
+    def append(self, rows: int, **columns: Any) -> None:
+        """Add rows. A scalar, or an array whose first axis has length one, fills them all."""
+        self.tool.addrows(rows)
+        for name, value in columns.items():
+            value = np.asarray(value)
+            full = np.broadcast_to(value, (rows, *value.shape[1:]))
+            self.tool.putcol(name, np.ascontiguousarray(full).T, self.rows, rows)
+        self.rows += rows
+
+
+@contextmanager
+def opened(path: Path, write: bool = False) -> Iterator[Table]:
+    """Open a table. Reading takes no lock, so it neither waits for another program nor touches a file."""
+    tool = tools.table()
+    try:
+        tool.open(str(path), lockoptions={"option": "auto" if write else "usernoread"}, nomodify=not write)
+        yield Table(tool, path)
+        if write:
+            tool.flush()
+    except RuntimeError as error:
+        raise AtipscalError(f"CASA cannot {'write' if write else 'read'} {path}: {error}") from error
+    finally:
+        tool.close()
+
+
+def subtable_path(parent: Table, name: str) -> Path | None:
+    """Where a subtable is, or None if it is missing, whatever the parent's keywords claim."""
+    places = [parent.path / name]
+    if name in parent.tool.keywordnames():
+        places.append(Path(str(parent.tool.getkeyword(name)).removeprefix("Table: ")))
+    return next((place for place in places if (place / "table.dat").is_file()), None)
+
+
+@contextmanager
+def subtable(parent: Table, name: str) -> Iterator[Table | None]:
+    """Open a subtable; None if it is missing or empty."""
+    path = subtable_path(parent, name)
+    if path is None:
+        yield None
+        return
+    with opened(path) as table:
+        yield table if table.rows else None
+
+
+@contextmanager
+def required(parent: Table, name: str) -> Iterator[Table]:
+    with subtable(parent, name) as table:
+        if table is None:
+            raise AtipscalError(f"The {name} subtable of {parent.path} is missing or empty. Import the data again.")
+        yield table
+
+
+def column(kind: str, dimensions: int = 0, unit: str = "", **extra: Any) -> dict[str, Any]:
+    """The description of a column, for `create`."""
+    described = {
+        "valueType": kind,
+        "dataManagerType": "StandardStMan",
+        "dataManagerGroup": "StandardStMan",
+        "option": 0,
+        "maxlen": 0,
+        "comment": "",
+        "keywords": {"QuantumUnits": np.array([unit])} if unit else {},
+    }
+    return described | ({"ndim": dimensions} if dimensions else {}) | extra
+
+
+def time_column() -> dict[str, Any]:
+    described = column("double", unit="s")
+    described["keywords"]["MEASINFO"] = {"type": "epoch", "Ref": "UTC"}
+    return described
+
+
+def create(path: Path, columns: dict[str, dict[str, Any]]) -> None:
+    tool = tools.table()
+    try:
+        tool.create(str(path), columns)
+    except RuntimeError as error:
+        raise AtipscalError(f"CASA cannot write {path}: {error}") from error
+    finally:
+        tool.close()

@@ -1,0 +1,1 @@
+"""Atmosphere, geometry and ground pickup: arrays in, arrays out."""

@@ -1,0 +1,46 @@
+"""One reader per carrier, all returning the same record."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from ..casa.executions import Execution
+from ..casa.observation import Observation
+from ..records import Power
+from .column import read_named
+from .grid import Absent
+from .logfile import PowerLog, read_logged
+from .maintable import read_autocorr, read_sqld, read_wvr
+from .subtables import read_syscal
+from .syspower import read_syspower
+
+Reader = Callable[[Observation, Execution], Power]
+
+# Best first: a radiometer on the line, then by how stable and how often the carrier is read.
+AUTOMATIC: dict[str, Reader] = {
+    "wvr": read_wvr,
+    "sqld": read_sqld,
+    "syspower": read_syspower,
+    "autocorr": read_autocorr,
+    "syscal": read_syscal,
+}
+
+
+def readers(powersource: str, powercolumn: str = "", logged: PowerLog | None = None) -> dict[str, Reader]:
+    if logged is not None:
+        return {"file": partial(read_logged, logged=logged)}
+    if powercolumn:
+        return {"column": partial(read_named, powercolumn=powercolumn)}
+    return AUTOMATIC if powersource == "auto" else {powersource: AUTOMATIC[powersource]}
+
+
+def search(
+    observation: Observation, execution: Execution, among: dict[str, Reader], absent: dict[str, str]
+) -> Iterator[Power]:
+    """Each carrier's power, read only when asked for. `absent` gathers why the others have none."""
+    for carrier, reader in among.items():
+        try:
+            power = reader(observation, execution)
+        except Absent as why:
+            absent[carrier] = str(why)
+        else:
+            yield power

@@ -1,0 +1,109 @@
+"""The records that pass between stages. Times are MJD seconds, and NaN marks a missing value."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+Array = np.ndarray[Any, np.dtype[Any]]
+Unit = Literal["K", "counts", "unknown"]
+
+LIGHT_M_S = 299_792_458.0
+
+
+@dataclass(frozen=True)
+class Antennas:
+    """The whole ANTENNA table, so that an antenna's index is its id."""
+
+    names: tuple[str, ...]
+    position_m: Array  # [antenna, 3]
+    diameter_m: Array  # [antenna]
+    site: tuple[float, float, float] | None  # longitude (rad), latitude (rad), height (m); None if not on Earth
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """One execution as segments: unbroken stretches on one source. Every array is [segment]."""
+
+    start_s: Array
+    end_s: Array
+    source: Array  # a field id; the pointings of a mosaic share one
+    on_sky: Array  # False on a load, or in a scan that only tunes the instrument
+    calibrator: Array
+    radec: Array  # [segment, 2], radians of date; NaN where unknown
+    observing: Array  # [antenna], True if it has visibilities
+
+    def segment_at(self, time_s: Array) -> Array:
+        """The segment that holds each time, or -1."""
+        index = np.searchsorted(self.start_s, time_s, side="right") - 1
+        return np.where((index >= 0) & (time_s <= self.end_s[index]), index, -1)
+
+
+@dataclass(frozen=True)
+class Power:
+    """Total power, as every reader returns it. A stream is one hand of one band."""
+
+    carrier: str
+    description: str
+    unit: Unit
+    time_s: Array  # [time], increasing
+    cadence_s: float
+    values: Array  # [stream, time, antenna]
+    band: Array  # [stream], index into `band_hz`
+    band_hz: tuple[Array, ...]  # per band, frequencies that sample its passband
+    source: Array  # [time], what the samples say they look at, or -1
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A layered atmosphere, from the ground up."""
+
+    temperature_k: Array  # [layer]
+    height_m: Array  # [layer], middle, above the ground
+    water_share: Array  # [layer], sums to one
+    pwv_mm: float
+    ground_k: float
+    frequency_hz: Array  # [frequency]
+    dry: Array  # [frequency, layer], zenith opacity
+    wet: Array  # [frequency, layer], zenith opacity per mm of water in that layer
+    dispersion: Array  # [frequency], wet path over its low-frequency value
+
+
+@dataclass(frozen=True)
+class Phases:
+    """Antenna phases on the calibrator, up to a constant per antenna and a phase common to each time."""
+
+    time_s: Array  # [time], increasing
+    width_s: Array  # [time]
+    windows: Array  # [window], spectral window ids
+    phase: Array  # [window, time, antenna], radians
+    variance: Array  # [window, time, antenna], thermal, square radians
+
+
+@dataclass(frozen=True)
+class Windows:
+    """The spectral windows that get a correction. Every array is [window]."""
+
+    ids: Array
+    frequency_hz: Array
+    dispersion: Array
+
+    @property
+    def rad_per_m(self) -> Array:
+        """Phase per metre of excess path, in ALMA's sign."""
+        return -2 * np.pi * self.frequency_hz * self.dispersion / LIGHT_M_S
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What a method concludes for one execution."""
+
+    applied: bool
+    reason: str
+    time_s: Array = field(default_factory=lambda: np.zeros(0))  # [time], with the lag taken out
+    cadence_s: float = 1.0
+    path_m: Array = field(default_factory=lambda: np.zeros((0, 0)))  # [time, antenna], about the array's mean
+    window_factor: Array = field(default_factory=lambda: np.zeros(0))  # [window], sign and scale; 0 leaves it alone
+    figures: dict[str, Any] = field(default_factory=dict)  # for the result
+    antennas: dict[int, dict[str, Any]] = field(default_factory=dict)  # for the result, by antenna id
+    notes: tuple[str, ...] = ()  # for the log

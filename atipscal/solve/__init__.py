@@ -1,0 +1,1 @@
+"""From power and calibrator phases to excess path: arrays in, arrays out."""

@@ -1,0 +1,163 @@
+"""From power as read to each band's estimate of the path at each antenna."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..physics import geometry
+from ..physics.transfer import Response, Sky
+from ..records import Antennas, Array, Power, Schedule
+from . import contrasts, robust, timing
+from .clean import clean
+from .common import match
+
+MOST_BANDS = 6
+MODEL_STEP_S = 60.0
+GAIN_SPREAD = {"wvr": 0.02, "K": 0.15, "counts": 0.3}
+
+
+@dataclass(frozen=True)
+class Placed:
+    """The samples that look at the sky during a segment, at their true times."""
+
+    time_s: Array  # [time]
+    segment: Array  # [time]
+    values: Array  # [stream, time, antenna]
+    azimuth: Array  # [time]
+    elevation: Array  # [time]
+
+
+@dataclass(frozen=True)
+class Channels:
+    """`excess` is metres of path by the model where power is in kelvins, and on an unknown scale otherwise."""
+
+    time_s: Array  # [time]
+    segment: Array  # [time]
+    cadence_s: float
+    azimuth: Array  # [time]
+    elevation: Array  # [time]
+    excess: Array  # [time, antenna, band], about the array's mean; NaN in every band or in none
+    common: Array  # [time, band], that mean
+    noise: Array  # [band], per sample
+    liquid: Array  # [band], relative answer to cloud
+    kelvin_per_m: Array  # [band], the model's
+    units: Array  # [antenna, band], power as read per unit of `excess`
+    gain: Array  # [antenna]
+    gain_error: float
+    sky_seen: bool
+    pwv_mm: float
+
+    @property
+    def alive(self) -> Array:
+        return np.isfinite(self.excess[..., 0]).sum(axis=0) >= 4
+
+
+def merge_bands(power: Power) -> Power:
+    """Windows close in frequency say the same about the sky, and count as one band."""
+    if power.carrier == "wvr":
+        return power
+    centre = np.log([band.mean() for band in power.band_hz])
+    width, group, edge = max(0.02, np.ptp(centre) / MOST_BANDS * 1.001), np.zeros(len(centre), int), centre.min()
+    for band in np.argsort(centre):
+        new = centre[band] > edge + width
+        group[band], edge = group.max() + new, centre[band] if new else edge
+    merged = [
+        np.unique(np.concatenate([power.band_hz[b] for b in np.flatnonzero(group == g)])) for g in np.unique(group)
+    ]
+    thinned = tuple(hz if len(hz) <= 3 else np.percentile(hz, [17, 50, 83]) for hz in merged)
+    return replace(power, band=group[power.band], band_hz=thinned)
+
+
+def place(power: Power, antennas: Antennas, schedule: Schedule, lag_s: float) -> Placed:
+    """Drop slews, loads and shadowed dishes. `lag_s` is how late the power's stamps are."""
+    time_s = power.time_s - lag_s
+    segment = schedule.segment_at(time_s)
+    keep = (segment >= 0) & schedule.on_sky[segment] & ((power.source < 0) | (power.source == schedule.source[segment]))
+    time_s, segment, values = time_s[keep], segment[keep], power.values[:, keep]
+    azimuth, elevation = geometry.pointing(antennas, schedule, segment, time_s)
+    values[:, geometry.shadowed(antennas, schedule.observing, azimuth, elevation)] = np.nan
+    return Placed(time_s, segment, values, azimuth, elevation)
+
+
+def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky) -> Channels | None:
+    """None if fewer than two antennas have a working detector."""
+    time_s, segment, kelvin = placed.time_s, placed.segment, power.unit == "K"
+    spread = GAIN_SPREAD["wvr" if power.carrier == "wvr" else "K" if kelvin else "counts"]
+    matched, levels = [], []
+    for band in range(len(power.band_hz)):
+        streams = np.array([clean(stream, time_s, segment) for stream in placed.values[power.band == band]])
+        matched.append(match(streams, segment, schedule.source, power.cadence_s, kelvin, spread))
+        levels.append(robust.median(streams[0], axis=1) if power.carrier == "wvr" else None)
+    cover = np.array([np.isfinite(m.total).sum() for m in matched])
+    used = np.flatnonzero(cover > 0.3 * cover.max())
+    if not len(used):
+        return None
+    model = _model(sky, placed, np.array(levels) if power.carrier == "wvr" else None)
+    slope, usual = model.kelvin_per_m[used].T, np.median(model.kelvin_per_m[used], axis=1)
+    slope = np.clip(slope, usual / 3, usual * 3) / (1 if kelvin else usual)  # a saturated band's is barely known
+    excess, common = np.empty((*matched[0].total.shape, len(used))), np.empty(slope.shape)
+    complete = np.logical_and.reduce([np.isfinite(matched[band].total) for band in used])
+    # Every band must be taken about the same antennas, or a missing one would look like cloud.
+    counted = np.where(complete.any(axis=1, keepdims=True), complete, True)
+    for i, band in enumerate(used):
+        shared = robust.mean(matched[band].total, axis=1, weight=counted)
+        excess[..., i], common[:, i] = (matched[band].total - shared[:, None]) / slope[:, i, None], shared / slope[:, i]
+        if kelvin:
+            bend = np.clip(model.curvature_per_m[band, :, None] * excess[..., i], -0.5, 0.5)
+            excess[..., i] *= 1 + bend / 2 + bend**2 / 3
+    noise = robust.median(contrasts.white_noise(excess, segment), axis=0)
+    _impute(excess, segment, power.cadence_s)
+    channels = Channels(
+        time_s,
+        segment,
+        power.cadence_s,
+        placed.azimuth,
+        placed.elevation,
+        excess,
+        common,
+        noise,
+        np.median(model.liquid[used], axis=1),
+        usual,
+        np.array([matched[band].units for band in used]).T * (usual if kelvin else 1),
+        robust.mean(np.array([matched[band].gain for band in used]), axis=0),
+        float(np.median([matched[band].gain_error for band in used])),
+        any(matched[band].sky_seen for band in used),
+        model.pwv_mm,
+    )
+    return channels if channels.alive.sum() >= 2 and (noise > 0).all() else None
+
+
+def _model(sky: Sky, placed: Placed, wvr_kelvin: Array | None) -> Response:
+    """The model at every sample, from a few per segment."""
+    first, stop = timing.bounds(placed.segment)
+    since = placed.time_s - np.repeat(placed.time_s[first], stop - first)
+    step_s = max(MODEL_STEP_S, np.ptp(placed.time_s) / 200)
+    block = np.cumsum(np.r_[0, (np.diff(since // step_s) != 0) | (np.diff(placed.segment) != 0)])
+    knot = timing.bounds(block)[0]
+    when, airmass = robust.group_means(np.stack([since, geometry.airmass(placed.elevation)], axis=1), block)[knot].T
+    model = sky.response(airmass, None if wvr_kelvin is None else robust.group_means(wvr_kelvin.T, block)[knot].T)
+    # Far apart on this axis, segments do not blend.
+    place, knots = since + 1e9 * placed.segment, when + 1e9 * placed.segment[knot]
+    slope, curvature, liquid = (
+        np.array([np.interp(place, knots, band) for band in values])
+        for values in (model.kelvin_per_m, model.curvature_per_m, model.liquid)
+    )
+    return Response(slope, curvature, liquid, model.pwv_mm)
+
+
+def _impute(excess: Array, segment: Array, cadence_s: float) -> None:
+    """Where an antenna lacks some bands, put in what its other bands predict."""
+    missing = np.isnan(excess)
+    partial = missing.any(axis=-1) & ~missing.all(axis=-1)
+    if not partial.any():
+        return
+    changes = contrasts.within(segment, max(0, int(np.log2(8 / cadence_s)))).of(excess).reshape(-1, excess.shape[-1])
+    whole = changes[np.isfinite(changes).all(axis=1)]
+    covariance = whole.T @ whole if len(whole) > 20 else np.ones((excess.shape[-1],) * 2)
+    rows = excess[partial]
+    patterns, which = np.unique(missing[partial], axis=0, return_inverse=True)
+    for number, lacks in enumerate(patterns):
+        pick = np.flatnonzero(which.ravel() == number)
+        weights = np.linalg.lstsq(covariance[np.ix_(~lacks, ~lacks)], covariance[np.ix_(~lacks, lacks)], rcond=1e-9)[0]
+        rows[np.ix_(pick, lacks)] = rows[np.ix_(pick, ~lacks)] @ weights
+    excess[partial] = rows

@@ -1,0 +1,62 @@
+"""Averages that skip NaN, and give NaN without a warning where nothing is left."""
+
+import numpy as np
+
+from ..records import Array
+
+Axis = int | tuple[int, ...] | None
+
+
+def divide(top: Array | float, bottom: Array | float, otherwise: float = np.nan) -> Array:
+    top, bottom = np.broadcast_arrays(top, bottom)
+    out = np.full(top.shape, otherwise, np.result_type(top, bottom, np.float32))
+    return np.divide(top, bottom, out=out, where=np.isfinite(bottom) & (bottom != 0))
+
+
+def mean(values: Array, axis: Axis = None, weight: Array | float = 1.0, keepdims: bool = False) -> Array:
+    good = np.isfinite(values)
+    weight = good * weight
+    total = (np.where(good, values, 0) * weight).sum(axis, keepdims=keepdims)
+    return divide(total, weight.sum(axis, keepdims=keepdims))
+
+
+def demean(values: Array, axis: Axis = -1, weight: Array | float = 1.0) -> Array:
+    return values - mean(values, axis, weight, keepdims=True)
+
+
+def median(values: Array, axis: int | None = None) -> Array:
+    ordered = np.sort(values.ravel() if axis is None else np.moveaxis(values, axis, -1))  # NaN sorts last
+    if not ordered.shape[-1]:
+        return np.full(ordered.shape[:-1], np.nan)
+    count = (~np.isnan(ordered)).sum(axis=-1, keepdims=True)
+    low, high = (np.take_along_axis(ordered, np.maximum(i, 0), -1)[..., 0] for i in ((count - 1) // 2, count // 2))
+    return (low + high) / 2
+
+
+def sigma(values: Array, axis: int | None = None) -> Array:
+    """The standard deviation about zero that the median size implies."""
+    return 1.4826 * median(np.abs(values), axis)
+
+
+def rms(values: Array, axis: Axis = None) -> Array:
+    return np.sqrt(mean(values**2, axis))
+
+
+def group_means(values: Array, group: Array) -> Array:
+    """Each row of `values` replaced by the mean of the rows in its group."""
+    _, index = np.unique(group, return_inverse=True)
+    order = np.argsort(index, kind="stable")
+    first = np.flatnonzero(np.diff(index[order], prepend=-1))
+    good = np.isfinite(values[order])
+    total = np.add.reduceat(np.where(good, values[order], 0), first)
+    return divide(total, np.add.reduceat(good, first, dtype=float))[index]
+
+
+def unit(values: Array) -> Array:
+    """Complex numbers scaled to modulus one; zero stays zero."""
+    size = np.abs(values)
+    return values / np.where(size > 1e-30, size, np.inf)
+
+
+def wrap(radians: Array) -> Array:
+    return (radians + np.pi) % (2 * np.pi) - np.pi
