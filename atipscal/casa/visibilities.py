@@ -220,9 +220,9 @@ def solve_calibrator(reader: Reader, antennas: int) -> Phases | None:
         sums, weight = (phases.add_up(values, count[start]) for values in (part.sums, part.weight))
         phase, variance = phases.solve_with_errors(sums, weight, present)
         window = reader.windows.index(part.window)
-        solved[start][2][window][:, reader.antennas] = np.where(variance < phases.WORST_VARIANCE, phase, np.nan)
+        solved[start][2][window][:, reader.antennas] = phase
         solved[start][3][window][:, reader.antennas] = variance
-    if not solved:
+    if not any(np.isfinite(phase).any() for _, _, phase, _ in solved.values()):
         return None
     if max(count.values()) > 1:
         log.info(f"The calibrator is faint: up to {max(count.values())} dumps go into one solution.")

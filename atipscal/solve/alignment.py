@@ -19,34 +19,41 @@ def find_lag(channels: Channels, calibrator: Calibrator, reach_s: float = LONGES
     time_s, segment = channels.time_s[keep], channels.segment[keep]
     usable = np.flatnonzero(channels.alive & np.isfinite(calibrator.path_m).any(axis=0))
     usable = usable[np.argsort(-robust.rms(calibrator.path_m[:, usable], axis=0))[:SEARCHED_ANTENNAS]]
+    if len(usable) < 2 or not keep.any():
+        return 0.0
     # Interpolating between samples lessens their noise, which would favour half-sample lags.
     values = _blur(channels.excess[keep][:, usable], segment)
     inside = calibrator.edges.kind >= 0
-    kind = calibrator.edges.kind[inside]
+    kinds = [calibrator.edges.kind[inside] == k for k in np.unique(calibrator.edges.kind[inside])]
+    filled = np.isfinite(calibrator.path_m[:, usable]).mean()
 
     def evidence(lag_s: float) -> float:
         sampled = calibrator.sample(values, time_s - lag_s, segment, channels.cadence_s)
         x, p = (changes[inside] for changes in calibrator.compare(sampled, calibrator.path_m[:, usable]))
         total = 0.0
-        for pick in (kind == k for k in np.unique(kind)):
+        for pick in kinds:
             good = np.isfinite(p[pick])
-            if (
-                count := np.isfinite(calibrator.path_m[:, usable]).mean() * p[pick].size
-            ) > 20 and good.sum() > count / 3:
+            # A fixed count, or the lag that happens to reach one more dump at a scan's edge would win.
+            count = min(filled * good.size, 1.3 * good.sum()) * (1 - 1 / len(usable)) - values.shape[-1]
+            if count > 15:
                 data, target = x[pick][good], p[pick][good]
                 left = target - data @ np.linalg.lstsq(data.T @ data, data.T @ target, rcond=1e-10)[0]
-                total -= count * np.log(max(left @ left / max(target @ target, 1e-300), 1e-12)) / contrasts.OVERLAP
+                share = robust.divide(left @ left, target @ target, 1.0) / (1 - values.shape[-1] / good.sum())
+                total -= count * np.log(max(float(share), 1e-12)) / contrasts.OVERLAP
         return total
 
     step = max(1.5, float(np.median(calibrator.width_s)) / 2)
     none = evidence(0.0)
-    best, height = 0.0, none
-    for lags in (
-        step * np.arange(-(reach_s // step), reach_s // step + 1),
-        *(step / n * np.array([-1, 1]) for n in (2, 4, 8, 16)),
-    ):
-        height, best = max((height, best), *((evidence(best + lag), best + lag) for lag in lags if lag))
-    return best if height - none > SIGNIFICANT else 0.0
+    height, best = max([(none, 0.0), *((evidence(n * step), n * step) for n in _steps_within(reach_s / step) if n)])
+    for finer in step / 2.0 ** np.arange(1, 5):
+        height, best = max((height, best), *((evidence(lag), lag) for lag in (best - finer, best + finer)))
+    # Chance gains more from a far lag, at which every weight is fitted to fresh data.
+    needed = SIGNIFICANT + len(kinds) * values.shape[-1] * (abs(best) > step) / contrasts.OVERLAP
+    return float(best) if height - none > needed else 0.0
+
+
+def _steps_within(reach: float) -> range:
+    return range(-int(reach), int(reach) + 1)
 
 
 def _blur(values: Array, segment: Array) -> Array:
@@ -74,7 +81,7 @@ def search_wrapped(
     if not size > 0:
         return None
     turns = np.arange(0.3, 12, 0.25) / size  # up to two turns rms from one dump to the next
-    for lag_s in step_s * np.arange(-(min(reach_s, 6) // step_s), min(reach_s, 6) // step_s + 1):
+    for lag_s in step_s * np.array(_steps_within(min(reach_s, 6) / step_s)):
         change = predicted(lag_s) * rad_per_m[lowest]
         best = max(best, *((calibrators.coherence(measured[lowest] - k * change), k, lag_s) for k in (*turns, *-turns)))
     _, scale, lag_s = best

@@ -103,8 +103,8 @@ def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky) -> Chann
         shared = robust.mean(matched[band].total, axis=1, weight=counted)
         excess[..., i], common[:, i] = (matched[band].total - shared[:, None]) / slope[:, i, None], shared / slope[:, i]
         if kelvin:
-            bend = np.clip(model.curvature_per_m[band, :, None] * excess[..., i], -0.5, 0.5)
-            excess[..., i] *= 1 + bend / 2 + bend**2 / 3
+            bend = np.clip(model.curvature_per_m[band, :, None] * excess[..., i], -3, 0.8)
+            excess[..., i] *= robust.divide(-np.log1p(-bend), bend, 1.0)  # brightness saturates as 1 - exp(-opacity)
     noise = robust.median(contrasts.white_noise(excess, segment), axis=0)
     _impute(excess, segment, power.cadence_s)
     channels = Channels(

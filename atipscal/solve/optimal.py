@@ -7,7 +7,7 @@ import numpy as np
 from ..physics import geometry
 from ..physics.transfer import Sky
 from ..records import Array, Correction
-from . import alignment, contrasts, response, robust, spatial, verdict
+from . import alignment, anchor, contrasts, response, robust, spatial, verdict
 from . import calibrator as calibrators
 from .calibrator import Calibrator
 from .channels import Channels, place, prepare
@@ -198,6 +198,15 @@ class Trial:
             self.held_out[dumps] = fold.path(self._sky[dumps], self._shared[dumps])
         self.fitted = fit(np.ones(len(kind), bool))
 
+    def path(self) -> Array:
+        """[time, antenna], for the working antennas, from all of the calibrator."""
+        path = self.fitted.path(self.smoothed.sky, self.smoothed.shared)
+        if self.calibrator is None or self._problem.settings.scale != "fit":
+            return path
+        scale = float(robust.divide(robust.rms(path), robust.rms(self.smoothed.sky @ self.aligned.weights), 0))
+        rad_per_m = float(np.abs(self._problem.windows.rad_per_m[self._problem.solved]).max())
+        return path - anchor.correction(self.smoothed.offsets, scale, self.aligned.channels, self.calibrator, path, rad_per_m)
+
     def neighbours(self) -> Array:
         """Weights [antenna, antenna] that keep the working antennas and estimate the others within reach."""
         weights, reach_m = np.diag(self.alive).astype(float), self._problem.settings.reach_m
@@ -238,7 +247,7 @@ def solve(problem: Problem) -> Correction:
 
 def _conclude(problem: Problem, trial: Trial) -> Correction:
     aligned, channels, calibrator = trial.aligned, trial.aligned.channels, trial.calibrator
-    path = trial.fill(trial.fitted.path(trial.smoothed.sky, trial.smoothed.shared))
+    path = trial.fill(trial.path())
     borrowed = ~trial.alive & trial.neighbours().any(axis=0)
     asked = problem.settings.scale != "fit"
     trusted = asked or (problem.power.carrier == "wvr" and channels.sky_seen)

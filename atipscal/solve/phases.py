@@ -48,7 +48,10 @@ def per_antenna(values: Array, antennas: int) -> Array:
 
 
 def solve_with_errors(sums: Array, weight: Array, antennas: int) -> tuple[Array, Array]:
-    """Phases and their thermal variances [time, antenna]. The noise is measured, as weights are only relative."""
+    """Phases and their thermal variances [time, antenna]; a phase lost in noise is NaN.
+
+    The noise is measured, as weights are only relative.
+    """
     gain = solve(sums, antennas)
     left = robust.divide(sums * on_baselines(gain).conj(), weight, 0)
     # Each baseline keeps its own mean, so that closure errors and source structure do not count as noise.
@@ -58,8 +61,11 @@ def solve_with_errors(sums: Array, weight: Array, antennas: int) -> tuple[Array,
     fitted = (total > 0).sum() + (np.maximum((gain != 0).sum(axis=1) - 1, 0).sum() * (1 - 1 / len(sums))) / 2
     noise = (weight * np.abs(left - steady) ** 2).sum() / max((weight > 0).sum() - fitted, 0.5)
     signal = np.maximum(np.abs(steady) ** 2 - robust.divide(noise, total, 0), 0)
-    variance = robust.divide(noise / 2, per_antenna(weight * signal, antennas))
-    return np.where(gain != 0, np.angle(gain), np.nan), np.maximum(variance, 1e-6)
+    variance = robust.divide(noise / 2, per_antenna(weight * signal, antennas), np.inf)
+    variance[gain == 0] = np.nan
+    # Where most solutions are noise, the few that claim better do so by chance.
+    sound = (gain != 0) & (variance < WORST_VARIANCE) & (robust.median(variance) < WORST_VARIANCE)
+    return np.where(sound, np.angle(gain), np.nan), np.maximum(variance, 1e-6)
 
 
 def add_up(values: Array, count: int, axis: int = 0) -> Array:
@@ -70,7 +76,7 @@ def add_up(values: Array, count: int, axis: int = 0) -> Array:
 def dumps_to_average(sums: Array, weight: Array, antennas: int) -> int:
     """How many dumps a solution needs on this calibrator: one, unless it is faint."""
     count, sample = 1, slice(0, 256)
-    while len(sums[sample]) >= 4 * count:
+    while len(sums[sample]) > count:
         _, variance = solve_with_errors(add_up(sums[sample], count), add_up(weight[sample], count), antennas)
         if not robust.median(variance) > GOOD_VARIANCE:
             break
