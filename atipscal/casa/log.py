@@ -36,6 +36,11 @@ def warn(message: str) -> None:
     _post(message, "WARN")
 
 
+def severe(message: str) -> None:
+    progress("")
+    _post(message, "SEVERE")
+
+
 def assume(message: str) -> None:
     """Record what stands in for missing or wrong metadata, once per call."""
     made = _assumptions.get()

@@ -4,7 +4,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -18,7 +18,8 @@ def configure() -> bool:
         return False
     argv, sys.argv = sys.argv, sys.argv[:1]  # casaconfig would take the host program's flags for its own
     try:
-        from casaconfig import config
+        with redirect_stdout(sys.stderr):  # what a config.py prints must not end up in a pipeline's JSON
+            from casaconfig import config
     finally:
         sys.argv = argv
     places = [config.measurespath, *config.datapath]
