@@ -134,10 +134,10 @@ def time_column() -> dict[str, Any]:
     return described
 
 
-def create(path: Path, columns: dict[str, dict[str, Any]]) -> None:
+def create(path: Path, columns: dict[str, dict[str, Any]], storage: dict[str, Any] | None = None) -> None:
     tool = tools.table()
     try:
-        tool.create(str(path), columns)
+        tool.create(str(path), columns, dminfo=storage or {})
     except RuntimeError as error:
         raise AtipscalError(f"CASA cannot write {path}: {error}") from error
     finally:

@@ -29,6 +29,11 @@ def sidereal_angle(time_s: Array | float) -> Array:
     return erfa.gmst82(erfa.DJM0, np.asarray(time_s) / 86400)
 
 
+def earth_to_j2000(time_s: Array) -> Array:
+    """Rotations [time, 3, 3] of ITRF vectors."""
+    return erfa.tr(erfa.rz(sidereal_angle(time_s), erfa.pmat06(erfa.DJM0, time_s / 86400)))
+
+
 def azimuth_elevation(site: tuple[float, float, float], radec: Array, time_s: Array) -> tuple[Array, Array]:
     """Radians, azimuth from north through east, for directions of date [time, 2]."""
     with np.errstate(invalid="ignore"):

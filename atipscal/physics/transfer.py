@@ -10,7 +10,9 @@ from .paper import path_per_water
 PLANCK_K_PER_HZ = 4.799243e-11
 COSMIC_K = 2.725
 TURBULENT_HEIGHT_M = 1000.0
+WATER_LINE_HZ = 183.31e9
 WVR_COUPLING, WVR_SPILL_K = 0.98, 275.0
+WVR_OFFSET_HZ, WVR_WIDTH_HZ = np.array([[1.25e9, 3.25e9, 5.5e9, 7.25e9], [1.5e9, 2.5e9, 2e9, 1.5e9]])  # ALMA's filters
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,12 @@ class Response:
     curvature_per_m: Array  # the share by which that slope falls per metre
     liquid: Array  # metres of apparent path per mm of cloud water
     pwv_mm: float
+
+
+def wvr_passbands(offset_hz: Array, width_hz: Array) -> list[Array]:
+    """Frequencies that sample both sidebands of each filter."""
+    across = np.array([-3, -1, 1, 3]) / 8
+    return [WATER_LINE_HZ + np.outer([-1, 1], o + w * across).ravel() for o, w in zip(offset_hz, width_hz)]
 
 
 def liquid_opacity(frequency_hz: Array) -> Array:

@@ -9,13 +9,12 @@ from ..casa.executions import Execution
 from ..casa.metadata import Window
 from ..casa.observation import Observation
 from ..casa.tables import Table
+from ..physics.transfer import WATER_LINE_HZ, WVR_OFFSET_HZ, WVR_WIDTH_HZ, wvr_passbands
 from ..records import Array, Power
 from ..solve import robust
 from .grid import Absent, Samples, assemble, passband
 
 CHUNK_VALUES = 500_000
-WATER_LINE_HZ = 183.31e9
-NOMINAL_OFFSET_HZ, NOMINAL_WIDTH_HZ = np.array([1.25e9, 3.25e9, 5.5e9, 7.25e9]), np.array([1.5e9, 2.5e9, 2e9, 1.5e9])
 WVR_RANGE_K = (2.7, 320.0)
 
 
@@ -23,7 +22,7 @@ def read_wvr(observation: Observation, execution: Execution) -> Power:
     bands: list[Samples] = []
     descriptions = _descriptions(observation, execution, "wvr")
     # Some sets give each antenna a window of its own; the filters are nominally the same.
-    filters = wvr_filters(observation.windows[observation.descriptions[descriptions[0]].window])
+    filters = _wvr_filters(observation.windows[observation.descriptions[descriptions[0]].window])
     blocks = [block for d in descriptions if (block := _read(observation, execution, d, None, average=False))]
     blocks = [block for block in blocks if block.values.shape[1] == len(filters)]
     if blocks:
@@ -51,16 +50,13 @@ def read_main_column(observation: Observation, execution: Execution, name: str) 
     return [block for d in descriptions if (block := _read(observation, execution, int(d), name))]
 
 
-def wvr_filters(window: Window) -> list[Array]:
-    """Frequencies that sample both sidebands of each filter."""
+def _wvr_filters(window: Window) -> list[Array]:
     offset, width = np.abs(window.channel_hz - WATER_LINE_HZ), window.width_hz
-    if not ((offset > 0.3e9) & (offset < 15e9) & (width < 5e9)).all() or len(np.unique(np.round(offset, -8))) < len(
-        offset
-    ):
-        log.assume("the radiometer window's frequencies are not credible; ALMA's nominal filters stand in.")
-        offset, width = NOMINAL_OFFSET_HZ, NOMINAL_WIDTH_HZ
-    across = np.array([-3, -1, 1, 3]) / 8
-    return [WATER_LINE_HZ + np.outer([-1, 1], o + w * across).ravel() for o, w in zip(offset, width)]
+    distinct = len(np.unique(np.round(offset, -8))) == len(offset)
+    if distinct and ((offset > 0.3e9) & (offset < 15e9) & (width < 5e9)).all():
+        return wvr_passbands(offset, width)
+    log.assume("the radiometer window's frequencies are not credible; ALMA's nominal filters stand in.")
+    return wvr_passbands(WVR_OFFSET_HZ, WVR_WIDTH_HZ)
 
 
 def _read_all(observation: Observation, execution: Execution, carrier: str, what: str) -> Power:

@@ -1,0 +1,16 @@
+"""Simulated observations, for the demo, the tests and the benchmarks. This is not part of the stable interface."""
+
+from pathlib import Path
+
+from .dataset import write_ms
+from .observe import Truth, observe
+from .scene import BANDPASS, CHECK, FIELDS, PHASECAL, RECIPES, TARGET, Scene
+
+__all__ = ["BANDPASS", "CHECK", "FIELDS", "PHASECAL", "RECIPES", "TARGET", "Scene", "Truth", "observe", "simulate"]
+
+
+def simulate(scene: Scene, path: Path) -> Truth:
+    """Write the scene as a new Measurement Set."""
+    truth = observe(scene)
+    write_ms(truth, path)
+    return truth

@@ -1,0 +1,240 @@
+"""Lay a simulated observation out as a Measurement Set, each carrier where its importer puts it."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..casa import blank
+from ..casa.tables import Table, column, opened
+from ..physics.transfer import WATER_LINE_HZ, WVR_OFFSET_HZ, WVR_WIDTH_HZ
+from ..records import Array
+from . import correlator
+from .observe import Truth
+from .scene import FIELDS, SITES
+from .track import Track
+
+INTENTS = ("CALIBRATE_BANDPASS", "CALIBRATE_PHASE", "OBSERVE_TARGET", "OBSERVE_CHECK_SOURCE")
+PRODUCTS = {"I": 1, "RR": 5, "RL": 6, "LR": 7, "LL": 8, "XX": 9, "XY": 10, "YX": 11, "YY": 12}
+PROCESSORS = {"wvr": "ALMA_RADIOMETER", "sqld": "SQUARE_LAW_DETECTOR"}
+BANDWIDTH = 0.008  # of a window, over its frequency
+DIODE_K, REQUANTIZER = 1.8, 0.04
+CHUNK_VALUES = 4_000_000
+
+
+def write_ms(truth: Truth, path: Path) -> None:
+    blank.create(path, (truth.scene.channels, len(truth.scene.products)))
+    rng = np.random.default_rng([truth.scene.seed, 4])
+    _describe_array(truth, path)
+    _describe_sources(truth, path)
+    _describe_windows(truth, path)
+    _write_weather(truth, path)
+    counts_per_k = (
+        1.0 if truth.scene.carrier in ("wvr", "syscal") else rng.uniform(20, 60, truth.kelvin[:, :, :1].shape)
+    )
+    readings = (truth.kelvin * counts_per_k).transpose(0, 2, 3, 1)  # [band, time, antenna, hand]
+    with opened(path, write=True) as main:
+        for scan in np.unique(truth.dumps.scan):
+            _write_cross(truth, main, np.flatnonzero(truth.dumps.scan == scan), rng)
+            _write_autos(truth, main, np.flatnonzero(truth.samples.scan == scan), readings)
+    if truth.scene.carrier == "syscal":
+        blank.add_subtable(path, "SYSCAL", TSYS=column("float", 1, "K"))
+        _write_by_window(truth, path / "SYSCAL", TSYS=readings)
+    if truth.scene.carrier == "syspower":
+        diode = np.broadcast_to(DIODE_K * counts_per_k, truth.kelvin.shape).transpose(0, 2, 3, 1)
+        noise = 2 * truth.scene.noise_k / DIODE_K * rng.standard_normal(diode.shape)
+        _write_syspower(truth, path, 2 * readings + diode, diode * (1 + noise))
+
+
+def _add(path: Path, rows: int, **columns: Any) -> None:
+    with opened(path, write=True) as table:
+        table.append(rows, **columns)
+
+
+def _describe_array(truth: Truth, path: Path) -> None:
+    scene, site, times = truth.scene, SITES[truth.scene.site], truth.dumps.time_s
+    _add(
+        path / "ANTENNA",
+        scene.antennas,
+        NAME=truth.names,
+        STATION=[f"P{name}" for name in truth.names],
+        TYPE="GROUND-BASED",
+        MOUNT="ALT-AZ",
+        POSITION=truth.position_m,
+        OFFSET=np.zeros((1, 3)),
+        DISH_DIAMETER=site.dish_m,
+        FLAG_ROW=False,
+    )
+    _add(
+        path / "FEED",
+        scene.antennas,
+        ANTENNA_ID=np.arange(scene.antennas),
+        FEED_ID=0,
+        SPECTRAL_WINDOW_ID=-1,
+        BEAM_ID=-1,
+        TIME=times.mean(),
+        INTERVAL=1e9,
+        NUM_RECEPTORS=2,
+        POLARIZATION_TYPE=[["R", "L"] if scene.products[0][0] in "RL" else ["X", "Y"]],
+        POL_RESPONSE=np.eye(2, dtype=complex)[None],
+        BEAM_OFFSET=np.zeros((1, 2, 2)),
+        POSITION=np.zeros((1, 3)),
+        RECEPTOR_ANGLE=[[0, np.pi / 2]],
+    )
+    span_s = [[times[0] - scene.dump_s, times[-1] + scene.dump_s]]
+    _add(path / "OBSERVATION", 1, TELESCOPE_NAME=site.telescope, PROJECT="simulated", TIME_RANGE=span_s, FLAG_ROW=False)
+    kinds = ["", PROCESSORS.get(scene.carrier, "")]
+    _add(path / "PROCESSOR", 2, TYPE=["CORRELATOR", "RADIOMETER"], SUB_TYPE=kinds, FLAG_ROW=False)
+
+
+def _describe_sources(truth: Truth, path: Path) -> None:
+    count = int(truth.dumps.field.max()) + 1
+    toward = dict.fromkeys(("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"), truth.radec[:count, None])
+    ids, start_s = np.arange(count), truth.scene.start_s
+    _add(path / "FIELD", count, NAME=FIELDS[:count], SOURCE_ID=ids, TIME=start_s, NUM_POLY=0, FLAG_ROW=False, **toward)
+    _add(
+        path / "SOURCE",
+        count,
+        NAME=FIELDS[:count],
+        SOURCE_ID=ids,
+        SPECTRAL_WINDOW_ID=-1,
+        TIME=start_s,
+        INTERVAL=1e9,
+        DIRECTION=truth.radec[:count],
+        PROPER_MOTION=np.zeros((1, 2)),
+        NUM_LINES=0,
+    )
+    modes = [f"{intent}#ON_SOURCE" for intent in INTENTS]
+    _add(path / "STATE", len(modes), OBS_MODE=modes, SIG=True, REF=False, SUB_SCAN=1, FLAG_ROW=False)
+
+
+def _describe_windows(truth: Truth, path: Path) -> None:
+    """The science windows, then the radiometers'. A window's id is its data description's."""
+    scene = truth.scene
+    across = BANDWIDTH * ((np.arange(scene.channels) + 0.5) / scene.channels - 0.5)
+    windows = [
+        (f"BB_{i + 1}#FULL_RES", 1e9 * ghz * (1 + across), np.full(len(across), 1e9 * ghz * BANDWIDTH / len(across)), 0)
+        for i, ghz in enumerate(scene.ghz)
+    ]
+    if scene.carrier == "sqld":
+        windows += [(f"BB_{i + 1}#SQLD", hz.mean()[None], w.sum()[None], 1) for i, (_, hz, w, _) in enumerate(windows)]
+    if scene.carrier == "wvr":
+        windows += [("WVR#NOMINAL", WATER_LINE_HZ + WVR_OFFSET_HZ, WVR_WIDTH_HZ, 1)]
+    parallel = [product for product in scene.products if product[0] == product[-1]]
+    for products in (scene.products, parallel[: truth.kelvin.shape[1]]):
+        receptors = [[[int(letter in "YL") for letter in (p[0], p[-1])] for p in products]]
+        kinds = [[PRODUCTS[p] for p in products]]
+        _add(path / "POLARIZATION", 1, NUM_CORR=len(products), CORR_TYPE=kinds, CORR_PRODUCT=receptors, FLAG_ROW=False)
+    for number, (name, channel_hz, width_hz, polarization) in enumerate(windows):
+        _add(
+            path / "SPECTRAL_WINDOW",
+            1,
+            NAME=name,
+            NUM_CHAN=len(channel_hz),
+            CHAN_FREQ=[channel_hz],
+            REF_FREQUENCY=channel_hz[0],
+            TOTAL_BANDWIDTH=width_hz.sum(),
+            MEAS_FREQ_REF=5,  # topocentric
+            NET_SIDEBAND=1,
+            FLAG_ROW=False,
+            **dict.fromkeys(("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"), width_hz[None]),
+        )
+        _add(path / "DATA_DESCRIPTION", 1, SPECTRAL_WINDOW_ID=number, POLARIZATION_ID=polarization, FLAG_ROW=False)
+
+
+def _write_weather(truth: Truth, path: Path) -> None:
+    units = {"TEMPERATURE": "K", "PRESSURE": "hPa", "REL_HUMIDITY": "%"}
+    blank.add_subtable(path, "WEATHER", **{name: column("float", unit=unit) for name, unit in units.items()})
+    time_s, weather = np.linspace(truth.dumps.time_s[0], truth.dumps.time_s[-1], 12), truth.weather
+    readings = dict(zip(units, (weather.kelvin, weather.hpa, weather.humidity)))
+    _add(path / "WEATHER", len(time_s), TIME=time_s, INTERVAL=time_s[1] - time_s[0], ANTENNA_ID=0, **readings)
+
+
+def _write_cross(truth: Truth, main: Table, dumps: Array, rng: np.random.Generator) -> None:
+    scene = truth.scene
+    one, two = np.triu_indices(scene.antennas, 1)
+    step = max(1, CHUNK_VALUES // (len(one) * scene.channels * len(scene.products)))
+    for window in range(len(scene.ghz)):
+        for some in np.split(dumps, range(step, len(dumps), step)):
+            uvw, values = correlator.uvw_m(truth, some), correlator.visibilities(truth, window, some, rng)
+            uvw = (uvw[:, two] - uvw[:, one]).reshape(-1, 3)
+            _write_rows(main, truth.dumps, some, (one, two), values, window, scene.dump_s, UVW=uvw, PROCESSOR_ID=0)
+
+
+def _write_autos(truth: Truth, main: Table, samples: Array, readings: Array) -> None:
+    scene = truth.scene
+    present = np.setdiff1d(np.arange(scene.antennas), scene.absent)
+    readings, windows = readings[:, samples][:, :, present], len(scene.ghz)
+    if scene.carrier == "wvr":
+        blocks = {windows: np.moveaxis(readings, 0, 2)}
+    elif scene.carrier == "sqld":
+        blocks = {windows + band: values[:, :, None] for band, values in enumerate(readings)}
+    elif scene.carrier == "autocorr":
+        hands = [min(product in correlator.SECOND_HAND, readings.shape[-1] - 1) for product in scene.products]
+        shape = np.linspace(0.8, 1.2, scene.channels)[:, None] * [p[0] == p[-1] for p in scene.products]
+        blocks = {band: values[:, :, None, np.array(hands, int)] * shape for band, values in enumerate(readings)}
+    else:
+        return
+    for window, values in blocks.items():
+        more = {"UVW": np.zeros((1, 3)), "PROCESSOR_ID": int(window >= windows)}
+        _write_rows(main, truth.samples, samples, (present, present), values, window, scene.power_dump_s, **more)
+
+
+def _write_rows(
+    main: Table,
+    track: Track,
+    pick: Array,
+    pair: tuple[Array, Array],
+    data: Array,
+    window: int,
+    dump_s: float,
+    **more: Any,
+) -> None:
+    """`data` is [time, baseline, channel, product]; NaN becomes a flagged zero."""
+    time_s, scan, field = (np.repeat(key[pick], data.shape[1]) for key in (track.time_s, track.scan, track.field))
+    data = data.reshape(len(time_s), *data.shape[2:])
+    main.append(
+        len(time_s),
+        ANTENNA1=np.tile(pair[0], len(pick)),
+        ANTENNA2=np.tile(pair[1], len(pick)),
+        DATA_DESC_ID=window,
+        SCAN_NUMBER=scan,
+        DATA=np.nan_to_num(data).astype(complex),
+        FLAG=np.isnan(data),
+        FLAG_ROW=False,
+        **dict.fromkeys(("TIME", "TIME_CENTROID"), time_s),
+        **dict.fromkeys(("FIELD_ID", "STATE_ID"), field),
+        **dict.fromkeys(("INTERVAL", "EXPOSURE"), dump_s),
+        **dict.fromkeys(("WEIGHT", "SIGMA"), np.ones((1, data.shape[-1]))),
+        **dict.fromkeys(("ARRAY_ID", "OBSERVATION_ID", "FEED1", "FEED2"), 0),
+        **more,
+    )
+
+
+def _write_by_window(truth: Truth, path: Path, **columns: Array) -> None:
+    """Each column is [window, time, antenna, hand]. A missing reading has no row."""
+    window, sample, antenna = np.nonzero(np.isfinite(truth.kelvin[:, 0]))
+    _add(
+        path,
+        len(window),
+        TIME=truth.samples.time_s[sample],
+        INTERVAL=truth.scene.power_dump_s,
+        ANTENNA_ID=antenna,
+        SPECTRAL_WINDOW_ID=window,
+        FEED_ID=0,
+        **{name: values[window, sample, antenna] for name, values in columns.items()},
+    )
+
+
+def _write_syspower(truth: Truth, path: Path, total: Array, difference: Array) -> None:
+    """The requantizers are set anew for the second scan, as the VLA's are."""
+    requantizer = np.broadcast_to(REQUANTIZER * np.where(truth.samples.field > 0, 1.1, 1)[:, None, None], total.shape)
+    columns = {"SWITCHED_SUM": total * requantizer**2, "SWITCHED_DIFF": difference * requantizer**2}
+    columns["REQUANTIZER_GAIN"] = requantizer
+    blank.add_subtable(path, "SYSPOWER", **{name: column("float", 1) for name in columns})
+    _write_by_window(truth, path / "SYSPOWER", **columns)
+    blank.add_subtable(path, "CALDEVICE", NOISE_CAL=column("float", 2))
+    window, antenna = np.indices((len(total), truth.scene.antennas)).reshape(2, -1)
+    keys = {"TIME": truth.scene.start_s, "INTERVAL": 1e9, "FEED_ID": 0}
+    diode_k = np.full((1, total.shape[-1], 1), DIODE_K)
+    _add(path / "CALDEVICE", len(window), ANTENNA_ID=antenna, SPECTRAL_WINDOW_ID=window, NOISE_CAL=diode_k, **keys)

@@ -1,0 +1,78 @@
+"""Turn a scene into what happened: paths, phases and readings."""
+
+from dataclasses import dataclass, replace
+
+import erfa
+import numpy as np
+
+from ..casa import atm
+from ..physics import geometry
+from ..physics.transfer import WVR_OFFSET_HZ, WVR_WIDTH_HZ, Sky, wvr_passbands
+from ..records import LIGHT_M_S, Array
+from . import radiometer, track
+from .scene import SITES, Scene
+from .screen import Layers
+from .track import Track
+
+INSTRUMENT_M = 4e-7  # the electronics' random walk in one second
+VAPOUR_GAS_J_KG_K, SCALE_HEIGHT_M = 461.5, 2000.0
+
+
+@dataclass(frozen=True)
+class Truth:
+    scene: Scene
+    weather: atm.Weather
+    position_m: Array  # [antenna, 3], ITRF
+    radec: Array  # [field, 2], J2000 radians
+    dumps: Track
+    wet_m: Array  # [dump, antenna]
+    path_m: Array  # [dump, antenna]: wet, dry and the instrument's
+    rad_per_m: Array  # [window], with its sign and dispersion
+    samples: Track  # of the power, at the times they are stamped with
+    kelvin: Array  # [band, hand, sample, antenna], as read; NaN where there is none
+
+    @property
+    def names(self) -> list[str]:
+        return [f"A{antenna:02d}" for antenna in range(self.scene.antennas)]
+
+
+def observe(scene: Scene) -> Truth:
+    site, rng = track.site_of(scene), np.random.default_rng(scene.seed)
+    ground_m = track.layout(scene, rng)
+    wet, dry, cloud = (Layers(rng, SITES[scene.site].dish_m, scene.layer_m, scene.wind_m_s) for _ in range(3))
+
+    def through(layers: Layers, strength: float, on: Track, dump_s: float) -> Array:
+        if not strength:
+            return np.zeros((len(on.time_s), scene.antennas))
+        look = geometry.east_north_up(on.azimuth, on.elevation)
+        return strength * layers.along(ground_m, look, on.time_s - scene.start_s, dump_s)
+
+    dumps = track.follow(scene, scene.dump_s, slews=False)
+    wet_m = through(wet, 1e-6 * scene.wet_um, dumps, scene.dump_s)
+    elapsed_s = np.diff(dumps.time_s, prepend=dumps.time_s[0])[:, None]
+    instrument_m = INSTRUMENT_M * np.cumsum(np.sqrt(elapsed_s) * rng.standard_normal(wet_m.shape), axis=0)
+    path_m = wet_m + through(dry, 1e-6 * scene.dry_um, dumps, scene.dump_s) + instrument_m
+
+    weather, window_hz = _weather(scene), 1e9 * np.array(scene.ghz)
+    bands = wvr_passbands(WVR_OFFSET_HZ, WVR_WIDTH_HZ) if scene.carrier == "wvr" else list(window_hz[:, None])
+    profile = atm.read_profile(weather, np.concatenate([window_hz, *bands]))
+    dispersion = profile.dispersion[np.searchsorted(profile.frequency_hz, window_hz)]
+    rad_per_m = -2 * np.pi * window_hz * dispersion / LIGHT_M_S * np.resize(scene.signs, len(window_hz))
+
+    samples = track.follow(scene, scene.power_dump_s, slews=scene.carrier not in ("wvr", "sqld", "autocorr"))
+    seen_m = through(wet, 1e-6 * scene.wet_um, samples, scene.power_dump_s)
+    liquid_mm = np.maximum(through(cloud, scene.cloud_mm, samples, scene.power_dump_s) + 5 * scene.cloud_mm, 0)
+    sky_k = radiometer.sky_kelvin(scene, Sky(profile, tuple(bands), scene.layer_m), samples, seen_m, liquid_mm)
+    kelvin = radiometer.read(scene, samples, sky_k, rng)
+
+    position_m = erfa.gd2gc(1, *site) + ground_m @ geometry.local_axes(site)[:2]
+    stamped = replace(samples, time_s=samples.time_s + scene.lag_s)
+    return Truth(scene, weather, position_m, track.directions(scene), dumps, wet_m, path_m, rad_per_m, stamped, kelvin)
+
+
+def _weather(scene: Scene) -> atm.Weather:
+    """The humidity is a quarter too high for the water column, as the ground seldom speaks for the air above."""
+    usual = atm.standard_weather(SITES[scene.site].height_m)
+    celsius = usual.kelvin - 273.15
+    saturated_kg_m3 = 611.2 * np.exp(17.62 * celsius / (243.1 + celsius)) / (VAPOUR_GAS_J_KG_K * usual.kelvin)
+    return replace(usual, humidity=float(min(125 * scene.pwv_mm / SCALE_HEIGHT_M / saturated_kg_m3, 95)))

@@ -1,0 +1,136 @@
+"""What to simulate: site, weather, instrument and schedule."""
+
+from dataclasses import dataclass, replace
+
+BANDPASS, PHASECAL, TARGET, CHECK = range(4)
+FIELDS = ("BANDPASS", "PHASECAL", "TARGET", "CHECK")
+
+
+@dataclass(frozen=True)
+class Site:
+    telescope: str
+    longitude_deg: float
+    latitude_deg: float
+    height_m: float
+    dish_m: float
+
+
+SITES = {
+    "hatcreek": Site("HATCREEK", -121.47, 40.82, 1020.0, 6.0),
+    "vla": Site("EVLA", -107.62, 34.08, 2120.0, 25.0),
+    "alma": Site("ALMA", -67.75, -23.02, 5060.0, 12.0),
+}
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Turbulence is given as the rms difference over 100 m at the zenith, and drift as the rms change in 100 s."""
+
+    seed: int = 0
+    site: str = "hatcreek"
+    antennas: int = 6
+    radius_m: float = 200.0
+    layout_m: tuple[tuple[float, float], ...] = ()  # east and north of each antenna, in place of a random array
+    ghz: tuple[float, ...] = (90.0,)  # one window each
+    signs: tuple[int, ...] = (1,)  # repeated over the windows; +1 is ALMA's
+    channels: int = 4
+    products: tuple[str, ...] = ("XX", "YY")
+    delay_turns: float = 0.2  # the most that an antenna's phase turns across a window
+    dump_s: float = 2.0
+    visibility_noise: float = 0.15  # Jy, in each part of a baseline's mean over one window, product and dump
+    flux_jy: tuple[float, ...] = (4.0, 1.0, 1.0, 0.5)  # by field; all are points at the phase centre
+
+    pwv_mm: float = 7.0
+    wet_um: float = 130.0
+    dry_um: float = 10.0  # no radiometer sees this
+    cloud_mm: float = 0.0
+    wind_m_s: float = 9.0
+    layer_m: float = 1400.0  # the height of the main turbulent layer
+    absorption: float = 1.1  # the vapour's true glow over ATM's
+
+    carrier: str = "autocorr"  # wvr, sqld, syspower, autocorr or syscal; 'none' writes no power
+    power_dump_s: float = 2.0
+    receiver_k: float = 60.0
+    noise_k: float = 0.006  # per sample, band and hand
+    drift_k: float = 0.008
+    gain_spread: float = 0.08
+    ground_k: float = 4.0  # pickup at the horizon
+    lag_s: float = 0.0  # how late the power's stamps are
+    time_constant_s: float = 0.0
+    dead: tuple[int, ...] = ()  # antennas whose detector reads only noise
+    absent: tuple[int, ...] = ()  # antennas with no detector
+    glitches: bool = False  # spikes, a level step and gaps
+
+    bandpass_s: float = 120.0
+    calibrator_s: float = 30.0
+    target_s: float = 150.0
+    check_s: float = 0.0
+    slew_s: float = 10.0
+    cycles: int = 3
+    separation_deg: float = 4.0  # from the target to its calibrator
+    zenith_deg: float = 28.0  # of the target at transit
+    start_s: float = 60400.2 * 86400  # MJD
+
+
+_MILLIMETRE = Scene()
+_ALMA = Scene(
+    site="alma",
+    radius_m=600.0,
+    ghz=(230.0,),
+    channels=8,
+    pwv_mm=1.3,
+    wet_um=50.0,
+    dry_um=4.0,
+    layer_m=800.0,
+    absorption=1.04,
+    carrier="wvr",
+    power_dump_s=1.152,
+    dump_s=2.016,
+    noise_k=0.08,
+    drift_k=0.02,
+    gain_spread=0.01,
+    ground_k=0.2,
+)
+
+RECIPES = {
+    "demo": replace(_MILLIMETRE, antennas=8, cycles=4, check_s=30.0, lag_s=1.0),
+    "sample": replace(_MILLIMETRE, antennas=5, channels=1, cycles=2),
+    "wvr": _ALMA,
+    "sqld": replace(
+        _ALMA, carrier="sqld", absorption=1.1, power_dump_s=0.5, noise_k=0.004, drift_k=0.006, gain_spread=0.08
+    ),
+    "syspower": replace(
+        _MILLIMETRE,
+        site="vla",
+        carrier="syspower",
+        radius_m=1200.0,
+        ghz=(20.0, 23.0),
+        products=("RR", "LL"),
+        wet_um=240.0,
+        dry_um=20.0,
+        dump_s=3.0,
+        power_dump_s=1.0,
+        receiver_k=28.0,
+        noise_k=0.005,
+        drift_k=0.012,
+    ),
+    "autocorr": _MILLIMETRE,
+    "syscal": replace(_MILLIMETRE, carrier="syscal", power_dump_s=1.0, noise_k=0.01),
+    "hatcreek": replace(
+        _MILLIMETRE,
+        carrier="syscal",
+        antennas=3,
+        layout_m=((0.0, 0.0), (12.0, 0.0), (0.0, 24.0)),
+        products=("XX",),
+        channels=1,
+        dump_s=0.3,
+        power_dump_s=0.3,
+        wet_um=900.0,
+        dry_um=40.0,
+        wind_m_s=3.0,
+        receiver_k=250.0,
+        noise_k=0.06,
+        drift_k=0.012,
+        zenith_deg=10.0,
+    ),
+}

@@ -1,0 +1,70 @@
+"""Calibrate a simulated set with CASA's own tasks, and measure what is left on the target."""
+
+import shutil
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..casa.startup import casatasks
+from ..casa.tables import opened
+from .correlator import SECOND_HAND, instrument_phase
+from .observe import Truth
+from .scene import BANDPASS, PHASECAL, TARGET
+
+
+@dataclass(frozen=True)
+class Score:
+    """The error that calibration leaves on the target's baselines, thermal noise aside."""
+
+    rms_deg: float
+    rms_um: float
+    coherence: float
+    flagged: float  # share of the data
+
+
+def calibrate(truth: Truth, ms: Path, caltables: Sequence[Path] = ()) -> None:
+    """Fill CORRECTED_DATA: `caltables`, then one phase solution per calibrator scan, interpolated."""
+    tasks, before = casatasks(), [str(table) for table in caltables]
+    spw, calibrators = f"0~{len(truth.scene.ghz) - 1}", f"{PHASECAL}" + f",{BANDPASS}" * bool(truth.scene.bandpass_s)
+    with tempfile.TemporaryDirectory() as scratch:
+        gains = str(Path(scratch, "phase.G"))
+        tasks.gaincal(
+            str(ms), gains, calibrators, spw, solint="inf", calmode="p", refant="0", minblperant=1, gaintable=before
+        )
+        tasks.applycal(str(ms), spw=spw, gaintable=[*before, gains], calwt=False, flagbackup=False)
+
+
+def measure(truth: Truth, ms: Path, field: int = TARGET) -> Score:
+    """Set what `applycal` did to each visibility against what the sky and the instrument did."""
+    scene, errors, flags = truth.scene, [], []
+    hand = int(scene.products[0] in SECOND_HAND)
+    with opened(ms) as main:
+        one, two, window = (main.read(name) for name in ("ANTENNA1", "ANTENNA2", "DATA_DESC_ID"))
+        wanted = (main.read("FIELD_ID") == field) & (one != two)
+        for number, rad_per_m in enumerate(truth.rad_per_m):
+            rows = np.flatnonzero(wanted & (window == number))
+            with main.select(rows) as table:
+                raw, corrected, flag = (table.read(name)[:, 0, 0] for name in ("DATA", "CORRECTED_DATA", "FLAG"))
+                dump = np.searchsorted(truth.dumps.time_s, table.read("TIME") - scene.dump_s / 2)
+            phase = rad_per_m * truth.path_m + instrument_phase(truth, number)[:, :, hand].mean(axis=1)
+            left = corrected * raw.conj() * np.exp(1j * (phase[dump, one[rows]] - phase[dump, two[rows]]))
+            errors.append(np.angle(left[~flag]))
+            flags.append(flag)
+    radians, metres = np.concatenate(errors), np.concatenate([e / k for e, k in zip(errors, truth.rad_per_m)])
+    return Score(
+        rms_deg=float(np.degrees(np.sqrt(np.mean(radians**2)))),
+        rms_um=float(1e6 * np.sqrt(np.mean(metres**2))),
+        coherence=float(np.mean(np.cos(radians))),
+        flagged=float(np.mean(flags)),
+    )
+
+
+def score(truth: Truth, ms: Path, caltables: Sequence[Path] = ()) -> Score:
+    """`calibrate` and `measure` on a scratch copy, so that `ms` stays as it is."""
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = Path(shutil.copytree(ms, Path(scratch, "copy.ms")))
+        calibrate(truth, copy, caltables)
+        return measure(truth, copy)

@@ -1,0 +1,56 @@
+"""A frozen turbulent screen, as nested periodic grids that each hold one range of scales."""
+
+import numpy as np
+from scipy.ndimage import map_coordinates, spline_filter
+
+from ..records import Array
+
+CELLS = 256
+CELL_M = (1.5, 17.0, 190.0)  # not multiples of one another, so that the sum does not repeat
+THICKNESS_M, OUTER_M = 1500.0, 12000.0
+REFERENCE_M = 100.0
+
+
+class Screen:
+    """Kolmogorov turbulence in a slab, as a dish sees it. Points `REFERENCE_M` apart differ by one, rms."""
+
+    def __init__(self, rng: np.random.Generator, dish_m: float) -> None:
+        self._grids, variance = [], 0.0
+        edges = [1 / (3 * cell) for cell in CELL_M] + [0.0]  # cycles per metre
+        for cell_m, highest, lowest in zip(CELL_M, edges, edges[1:]):
+            axis = np.fft.fftfreq(CELLS, cell_m)
+            f = np.hypot(axis[:, None], axis)
+            density = (f**2 + OUTER_M**-2) ** (-4 / 3) * (f**2 + THICKNESS_M**-2) ** -0.5
+            power = density * np.exp(-2 * (f * dish_m) ** 2) * ((f > lowest) & (f <= highest)) * axis[1] ** 2
+            variance += 2 * (power * (1 - np.cos(2 * np.pi * axis * REFERENCE_M))).sum()
+            waves = np.sqrt(power) * (rng.standard_normal(f.shape) + 1j * rng.standard_normal(f.shape))
+            self._grids.append(spline_filter(np.fft.fft2(waves).real, mode="grid-wrap"))
+        self._scale = float(variance**-0.5)
+
+    def at(self, place_m: Array) -> Array:
+        """The field [...] at east and north [..., 2]."""
+        place_m = np.moveaxis(place_m, -1, 0)
+        return self._scale * sum(
+            map_coordinates(grid, place_m / cell_m, mode="grid-wrap", prefilter=False)
+            for grid, cell_m in zip(self._grids, CELL_M)
+        )
+
+
+class Layers:
+    """Two screens at different heights in different winds; the lower has most of the variance."""
+
+    def __init__(self, rng: np.random.Generator, dish_m: float, height_m: float, wind_m_s: float) -> None:
+        heading = rng.uniform(0, 2 * np.pi) + np.array([0.0, 0.7])
+        self._wind_m_s = wind_m_s * np.array([1.0, 1.3])[:, None] * np.stack([np.sin(heading), np.cos(heading)], 1)
+        self._height_m, self._share = height_m * np.array([0.85, 1.4]), np.sqrt([0.72, 0.28])
+        self._screens, self._dish_m = [Screen(rng, dish_m) for _ in range(2)], dish_m
+
+    def along(self, antennas_m: Array, look: Array, time_s: Array, dump_s: float) -> Array:
+        """The mean over each dump [time, antenna] along unit vectors `look` [time, 3], from the ground [antenna, 2]."""
+        steps = int(np.ceil(2 * dump_s * np.abs(self._wind_m_s).max() / self._dish_m + 1e-9))
+        total = np.zeros((len(time_s), len(antennas_m)))
+        for screen, height_m, wind_m_s, share in zip(self._screens, self._height_m, self._wind_m_s, self._share):
+            for offset_s in dump_s * ((np.arange(steps) + 0.5) / steps - 0.5):
+                pierce_m = height_m * look[:, :2] / look[:, 2:] - np.outer(time_s + offset_s, wind_m_s)
+                total += share * screen.at(pierce_m[:, None] + antennas_m)
+        return total / steps / look[:, 2:]
