@@ -43,6 +43,7 @@ class Reader:
         self.dump_s = observation.index.dump_s[self._descriptions[0]] if self._descriptions else 1.0
         self.time_s, self._dump = timing.cluster(self._runs.time_s, self.dump_s)
         self.segment = schedule.segment_at(self.time_s)
+        self._calibrator = schedule.calibrator[self.segment]
         self.windows = list(dict.fromkeys(observation.descriptions[d].window for d in self._descriptions))
         self.antennas = np.flatnonzero(schedule.observing)
         self._slot = np.cumsum(schedule.observing) - 1
@@ -56,7 +57,7 @@ class Reader:
         intents, step = self._observation.intents, max(8, PART_CELLS // self._baselines)
         bright = np.bincount(self._dump, intents.bandpass[intents.index(self._runs.state)]) > 0
         spans = [slice(i, min(i + step, b)) for a, b in zip(*timing.bounds(self.segment)) for i in range(a, b, step)]
-        spans.sort(key=lambda span: (not bright[span.start], span.start - span.stop))
+        spans.sort(key=lambda span: (not bright[span.start], not self._calibrator[span.start], span.start - span.stop))
         for description in self._descriptions:
             window, shape = self._observation.descriptions[description].window, None
             log.progress(f"reading calibrator visibilities, window {window}")
