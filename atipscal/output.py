@@ -50,6 +50,16 @@ def check_place(
         raise AtipscalError(f"{parameter}: {path} exists. Choose another name, or pass overwrite=True.")
 
 
+def make_folder(path: Path, parameter: str) -> None:
+    """A folder for outputs, which may exist already."""
+    try:
+        if any((folder / "table.dat").is_file() for folder in (path, *path.parents)):
+            raise AtipscalError(f"{parameter}: {path} is or lies inside a CASA table. Choose another place.")
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise AtipscalError(f"{parameter}: cannot make the folder {path}: {error.strerror}.") from error
+
+
 def check_room(path: Path, size_bytes: int) -> None:
     """CASA can abort the whole process when a write fails, so look first."""
     free = shutil.disk_usage(path.parent).free
