@@ -58,7 +58,7 @@ def _spend_leap_second_warning(tools: ModuleType) -> None:
     """CASA calls casadata's leap-second table out of date, once, from its age alone. Let it say so unheard."""
     measures = tools.measures()
     with no_stderr():
-        measures.measure(measures.epoch("utc", "60000d"), "tai")
+        measures.measure(measures.epoch("utc", {"value": 60000.0, "unit": "d"}), "tai")
     measures.done()
 
 
