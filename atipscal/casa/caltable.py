@@ -2,6 +2,7 @@
 
 import json
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,14 @@ from ..errors import AtipscalError
 from ..records import Array, Phases, Schedule
 from ..solve import robust, timing
 from ..version import TABLE_FORMAT, __version__
-from . import tables
+from . import log, tables
 from .index import Runs
 from .observation import Observation
 
 CHUNK_ROWS = 200_000
 BYTES_PER_ROW = 200  # generous
 UNIX_EPOCH_S = 40587 * 86400.0
+SAME_TIME_S = 1e-3
 
 
 def create(path: Path, observation: Observation) -> None:
@@ -125,20 +127,25 @@ class Solutions:
 
     time_s: Array  # [time]
     phase: Array  # [time, antenna], radians; NaN where flagged or absent
+    present: Array  # [time, antenna], True where the table has a row
 
     def at(self, time_s: Array) -> Array:
-        """Linear in phase, as `applycal` interpolates by default."""
+        """What `applycal` applies by default [time, antenna]: linear in phase, and NaN where it flags the data."""
         out = np.full((len(time_s), self.phase.shape[1]), np.nan)
-        for antenna, phase in enumerate(self.phase.T):
-            if (good := np.isfinite(phase)).any():
-                out[:, antenna] = np.interp(time_s, self.time_s[good], np.unwrap(phase[good]))
+        for antenna in np.flatnonzero(np.isfinite(self.phase).any(axis=0)):
+            stamps_s, phase = self.time_s[self.present[:, antenna]], self.phase[self.present[:, antenna], antenna]
+            good = np.isfinite(phase)
+            # A flagged solution spoils all the time up to its neighbours, but not their own stamps.
+            before = np.maximum(np.searchsorted(stamps_s, time_s + SAME_TIME_S) - 1, 0)
+            after = np.minimum(np.searchsorted(stamps_s, time_s - SAME_TIME_S), len(stamps_s) - 1)
+            kept = good[before] & good[after]
+            out[kept, antenna] = np.interp(time_s[kept], stamps_s[good], np.unwrap(phase[good]))
         return out
 
 
 @dataclass(frozen=True)
 class Stored:
     windows: dict[int, Solutions]
-    flagged: float  # share of the solutions
     result: dict[str, Any] | None  # atipscal's, if it wrote the table
 
 
@@ -155,19 +162,35 @@ def read(path: Path, observation: Observation, parameter: str) -> Stored:
         with tables.required(table, "ANTENNA") as antennas, tables.required(observation.table, "ANTENNA") as own:
             if not np.array_equal(antennas.read("NAME"), own.read("NAME")):
                 raise AtipscalError(f"{parameter}: {path} has other antennas than {observation.path}.")
-        window, windows, flagged = table.read("SPECTRAL_WINDOW_ID"), {}, []
-        for number in np.unique(window[(window >= 0) & (window < len(observation.windows))]):
-            with table.select(np.flatnonzero(window == number)) as rows:
-                gain, flag, antenna = rows.read("CPARAM")[:, 0], rows.read("FLAG")[:, 0], rows.read("ANTENNA1")
-                time_s, when = np.unique(rows.read("TIME"), return_inverse=True)
-            dense, known = np.zeros((len(time_s), count, gain.shape[1]), complex), (antenna >= 0) & (antenna < count)
-            dense[when[known], antenna[known]] = robust.unit(np.where(flag | ~np.isfinite(gain), 0, gain))[known]
-            turn = robust.unit((dense * dense[..., :1].conj()).sum(axis=0))
-            joined = (dense * np.where(turn == 0, 1, turn).conj()).sum(axis=-1)
-            windows[int(number)] = Solutions(time_s, np.where(joined != 0, np.angle(joined), np.nan))
-            flagged.append(flag.mean())
-    stored = keywords.get("ATIPSCAL_RESULT")
-    return Stored(windows, float(np.mean(flagged or [1])), json.loads(stored) if stored else None)
+        window, antenna, windows = table.read("SPECTRAL_WINDOW_ID"), table.read("ANTENNA1"), {}
+        sound = (antenna >= 0) & (antenna < count) & np.isfinite(table.read("TIME"))
+        for number in np.unique(window[sound & (window >= 0) & (window < len(observation.windows))]):
+            with table.select(np.flatnonzero(sound & (window == number))) as rows:
+                windows[int(number)] = _solutions(rows, count)
+    return Stored(windows, _stored_result(keywords.get("ATIPSCAL_RESULT"), path))
+
+
+def _solutions(rows: tables.Table, antennas: int) -> Solutions:
+    gain, flag, antenna = rows.read("CPARAM")[:, 0], rows.read("FLAG")[:, 0], rows.read("ANTENNA1")
+    time_s, when = np.unique(rows.read("TIME"), return_inverse=True)
+    dense = np.zeros((len(time_s), antennas, gain.shape[1]), np.complex64)
+    dense[when, antenna] = robust.unit(np.where(flag | ~np.isfinite(gain), 0, gain))
+    present = np.zeros(dense.shape[:2], bool)
+    present[when, antenna] = True
+    # Take out the constant phase between the hands, so that either can stand in for both.
+    turn = robust.unit((dense * dense[..., :1].conj()).sum(axis=0))
+    joined = (dense * np.where(turn == 0, 1, turn).conj()).sum(axis=-1)
+    return Solutions(time_s, np.where(joined != 0, np.angle(joined), np.nan), present)
+
+
+def _stored_result(keyword: Any, path: Path) -> dict[str, Any] | None:
+    if keyword is None:
+        return None
+    with suppress(TypeError, ValueError):
+        if isinstance(result := json.loads(keyword), dict) and "format_version" in result:
+            return result
+    log.assume(f"the ATIPSCAL_RESULT keyword of {path} is damaged, so the table counts as another program's.")
+    return None
 
 
 def as_phases(stored: Stored, windows: list[int], schedule: Schedule, dump_s: float) -> Phases | None:
@@ -178,7 +201,7 @@ def as_phases(stored: Stored, windows: list[int], schedule: Schedule, dump_s: fl
     for window, solutions in kept.items():
         segment = schedule.segment_at(solutions.time_s)
         if (pick := (segment >= 0) & wanted[segment]).sum() > 1:
-            inside[window] = Solutions(solutions.time_s[pick], solutions.phase[pick])
+            inside[window] = Solutions(solutions.time_s[pick], solutions.phase[pick], solutions.present[pick])
     if not inside:
         return None
     spacing = min(float(np.percentile(np.diff(s.time_s), 30)) for s in inside.values())

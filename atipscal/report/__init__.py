@@ -1,0 +1,1 @@
+"""The HTML report: arrays and result dicts in, one self-contained page out."""

@@ -1,0 +1,43 @@
+"""What the plots show, beyond the result dicts. Phases are degrees, and `case` is without the table, then with."""
+
+from dataclasses import dataclass
+
+from ..records import Array
+
+
+@dataclass(frozen=True)
+class Series:
+    """The calibrators' phase on some baselines, each scan about its own mean."""
+
+    scan: Array  # [time]
+    elapsed_s: Array  # [time], with the gaps between scans closed
+    phase_deg: Array  # [case, time, baseline]
+    lag_s: Array  # [lag]
+    structure_deg: Array  # [case, lag], the rms change of phase over each lag
+
+
+@dataclass(frozen=True)
+class PowerSeries:
+    """The difference in power on the baselines and at the times of a `Series`. Slopes are degrees per `unit`."""
+
+    description: str
+    unit: str
+    values: Array  # [time, baseline]
+    slope: float
+    slope_origin: str  # who fitted it
+    model_slope: float | None
+    correlation: float
+
+
+@dataclass(frozen=True)
+class Content:
+    """One window of one execution."""
+
+    scope: str  # says which
+    labels: tuple[str, ...]  # [baseline], shortest first
+    shown: tuple[int, ...]  # the few baselines that get a panel each
+    table_s: Array  # [time], since the start
+    table_deg: Array  # [time, shown], the table's own phase; NaN between scans
+    series: Series | None = None
+    power: PowerSeries | None = None
+    no_power: str = ""  # why there is none
