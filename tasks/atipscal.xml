@@ -1,0 +1,180 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- Generated from atipscal/parameters.py by `python tasks/generate.py`. Edit that, not this. -->
+<casaxml xmlns="http://casa.nrao.edu/schema/psetTypes.html">
+  <task type="function" name="atipscal" category="calibration">
+    <shortdescription>Turn each antenna's total power into a table that corrects the atmosphere's phase.</shortdescription>
+    <description>Turn each antenna's total power into a table that corrects the atmosphere's phase. Returns a dict with `applied`, `reason`, `powersource`, `improvement` and `antennas`. If the power does not help, the table is all ones and `applied` is False. A wrong call or no usable power raises AtipscalError.</description>
+    <input>
+      <param name="vis" type="path" mustexist="true">
+        <shortdescription>The Measurement Set. It is only read.</shortdescription>
+        <description>The Measurement Set. It is only read. Give a path.</description>
+        <value type="string" />
+      </param>
+      <param name="caltable" type="path">
+        <shortdescription>The T Jones table to write.</shortdescription>
+        <description>The T Jones table to write. Give a path.</description>
+        <value type="string" />
+      </param>
+      <param name="field" type="any">
+        <shortdescription>The fields that get solutions; all by default.</shortdescription>
+        <description>The fields that get solutions; all by default. Give a selection, as text, a number or a list.</description>
+        <any type="variant" />
+        <value type="string" />
+      </param>
+      <param name="spw" type="any">
+        <shortdescription>The windows that get solutions, and the channels to fit on; all by default.</shortdescription>
+        <description>The windows that get solutions, and the channels to fit on; all by default. Give a selection, as text, a number or a list.</description>
+        <any type="variant" />
+        <value type="string" />
+      </param>
+      <param name="calfield" type="any">
+        <shortdescription>The calibrators. By default, the scans with a phase, bandpass or flux intent.</shortdescription>
+        <description>The calibrators. By default, the scans with a phase, bandpass or flux intent. Give a selection, as text, a number or a list.</description>
+        <any type="variant" />
+        <value type="string" />
+      </param>
+      <param name="powersource" type="string">
+        <shortdescription>Where the total power is.</shortdescription>
+        <description>Where the total power is. Give one of 'auto', 'wvr', 'sqld', 'syspower', 'autocorr', 'syscal', 'column', 'file'.</description>
+        <value type="string">auto</value>
+        <allowed kind="enum">
+          <value>auto</value>
+          <value>wvr</value>
+          <value>sqld</value>
+          <value>syspower</value>
+          <value>autocorr</value>
+          <value>syscal</value>
+          <value>column</value>
+          <value>file</value>
+        </allowed>
+      </param>
+      <param name="powercolumn" type="string">
+        <shortdescription>For powersource='column': COLUMN of the main table, or SUBTABLE/COLUMN.</shortdescription>
+        <description>For powersource='column': COLUMN of the main table, or SUBTABLE/COLUMN. Give text.</description>
+        <value type="string" />
+      </param>
+      <param name="powerfile" type="path">
+        <shortdescription>For powersource='file': a text log with columns time, antenna, power.</shortdescription>
+        <description>For powersource='file': a text log with columns time, antenna, power. Give a path.</description>
+        <value type="string" />
+      </param>
+      <param name="detector" type="path">
+        <shortdescription>A detector file, which turns readings into kelvins less the ground pickup.</shortdescription>
+        <description>A detector file, which turns readings into kelvins less the ground pickup. Give a path.</description>
+        <value type="string" />
+      </param>
+      <param name="method" type="string">
+        <shortdescription>'paper' is the 1995 recipe, which is always applied.</shortdescription>
+        <description>'paper' is the 1995 recipe, which is always applied. Give one of 'optimal', 'paper'.</description>
+        <value type="string">optimal</value>
+        <allowed kind="enum">
+          <value>optimal</value>
+          <value>paper</value>
+        </allowed>
+      </param>
+      <param name="scale" type="any">
+        <shortdescription>Phase per kelvin: fitted on the calibrator, from the model alone, or degrees per kelvin at the first window's frequency (positive for ALMA's sign).</shortdescription>
+        <description>Phase per kelvin: fitted on the calibrator, from the model alone, or degrees per kelvin at the first window's frequency (positive for ALMA's sign). Give 'fit', 'model' or a number from -1e+06 to 1e+06.</description>
+        <any type="variant" />
+        <value type="string">fit</value>
+      </param>
+      <param name="sign" type="any">
+        <shortdescription>+1 (ALMA's convention) or -1, for all windows or as '0:+1,1:-1'.</shortdescription>
+        <description>+1 (ALMA's convention) or -1, for all windows or as '0:+1,1:-1'. Give 'auto', +1, -1, or signs by window such as '0:+1,1:-1'.</description>
+        <any type="variant" />
+        <value type="string">auto</value>
+      </param>
+      <param name="lag" type="any">
+        <shortdescription>Seconds by which the power's time stamps are late.</shortdescription>
+        <description>Seconds by which the power's time stamps are late. Give 'auto' or a number from -30 to 30.</description>
+        <any type="variant" />
+        <value type="string">auto</value>
+      </param>
+      <param name="smooth" type="any">
+        <shortdescription>Seconds of running mean, in place of the fitted noise filter.</shortdescription>
+        <description>Seconds of running mean, in place of the fitted noise filter. Give 'auto' or a number from 0 to 3600.</description>
+        <any type="variant" />
+        <value type="string">auto</value>
+      </param>
+      <param name="dispersion" type="bool">
+        <shortdescription>Allow for the dispersion of water vapour at each window's frequency.</shortdescription>
+        <description>Allow for the dispersion of water vapour at each window's frequency. Give True or False.</description>
+        <value type="bool">True</value>
+      </param>
+      <param name="excludeantennas" type="any">
+        <shortdescription>Antennas whose power is not used; neighbours stand in.</shortdescription>
+        <description>Antennas whose power is not used; neighbours stand in. Give a selection, as text, a number or a list.</description>
+        <any type="variant" />
+        <value type="string" />
+      </param>
+      <param name="excludefields" type="any">
+        <shortdescription>Fields whose power is not used.</shortdescription>
+        <description>Fields whose power is not used. Give a selection, as text, a number or a list.</description>
+        <any type="variant" />
+        <value type="string" />
+      </param>
+      <param name="maxdistance" type="any">
+        <shortdescription>Metres beyond which an antenna is no neighbour.</shortdescription>
+        <description>Metres beyond which an antenna is no neighbour. Give 'auto' or a number from 0 to 2e+07.</description>
+        <any type="variant" />
+        <value type="string">auto</value>
+      </param>
+      <param name="datacolumn" type="string">
+        <shortdescription>Where the calibrator's visibilities are.</shortdescription>
+        <description>Where the calibrator's visibilities are. Give one of 'data', 'corrected'.</description>
+        <value type="string">data</value>
+        <allowed kind="enum">
+          <value>data</value>
+          <value>corrected</value>
+        </allowed>
+      </param>
+      <param name="phasetable" type="path">
+        <shortdescription>A gaincal table (solint='int') to fit on, in place of the visibilities.</shortdescription>
+        <description>A gaincal table (solint='int') to fit on, in place of the visibilities. Give a path.</description>
+        <value type="string" />
+      </param>
+      <param name="cutoff" type="double">
+        <shortdescription>For method='paper': the low-pass filter's cutoff, in Hz.</shortdescription>
+        <description>For method='paper': the low-pass filter's cutoff, in Hz. Give a number from 0.0001 to 100.</description>
+        <value type="double">0.075</value>
+        <allowed kind="range">
+          <value range="min">0.0001</value>
+          <value range="max">100.0</value>
+        </allowed>
+      </param>
+      <param name="halfwidth" type="double">
+        <shortdescription>For method='paper': where the filter is truncated, in seconds.</shortdescription>
+        <description>For method='paper': where the filter is truncated, in seconds. Give a number from 0 to 3600.</description>
+        <value type="double">45.0</value>
+        <allowed kind="range">
+          <value range="min">0.0</value>
+          <value range="max">3600.0</value>
+        </allowed>
+      </param>
+      <param name="timeconstant" type="any">
+        <shortdescription>For method='paper': the detector's, in seconds.</shortdescription>
+        <description>For method='paper': the detector's, in seconds. Give 'auto' or a number from 0 to 60.</description>
+        <any type="variant" />
+        <value type="string">auto</value>
+      </param>
+      <param name="absorption" type="any">
+        <shortdescription>For method='paper': the vapour's absorption coefficient in m2/kg; by default from ATM.</shortdescription>
+        <description>For method='paper': the vapour's absorption coefficient in m2/kg; by default from ATM. Give 'auto' or a number from 1e-07 to 100.</description>
+        <any type="variant" />
+        <value type="string">auto</value>
+      </param>
+      <param name="report" type="path">
+        <shortdescription>An HTML report to write.</shortdescription>
+        <description>An HTML report to write. Give a path.</description>
+        <value type="string" />
+      </param>
+      <param name="overwrite" type="bool">
+        <shortdescription>Replace an existing calibration table or report.</shortdescription>
+        <description>Replace an existing calibration table or report. Give True or False.</description>
+        <value type="bool">False</value>
+      </param>
+    </input>
+    <returns type="record" />
+    <example>atipscal(vis='obs.ms', caltable='obs.atips')</example>
+  </task>
+</casaxml>
