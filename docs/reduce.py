@@ -11,7 +11,7 @@ from casatasks import applycal, bandpass, fluxscale, gaincal, imstat, setjy, tcl
 FLUXCAL, FLUX_JY = "BANDPASS", 4.0  # the bandpass calibrator, whose flux density is known
 PHASECAL, TARGET = "PHASECAL", "TARGET"
 REFANT, SPW = "A00", "0"
-CELL, PIXELS = "0.3arcsec", 128
+IMAGING = {"cell": "0.3arcsec", "imsize": 64, "mask": "circle[[32pix, 32pix], 6pix]", "threshold": "0.1Jy"}
 
 vis = sys.argv[1]
 name = Path(vis).stem
@@ -31,5 +31,5 @@ gaincal(caltable=gain, field=f"{FLUXCAL},{PHASECAL}", solint="inf", calmode="ap"
 fluxscale(vis, caltable=gain, fluxtable=flux, reference=FLUXCAL)
 applycal(vis, field=TARGET, spw=SPW, gaintable=[sky, band, flux], gainfield=["", "", PHASECAL], calwt=False)
 
-tclean(vis, field=TARGET, spw=SPW, imagename=name, cell=CELL, imsize=PIXELS, niter=100)
+tclean(vis, field=TARGET, spw=SPW, imagename=name, niter=100, **IMAGING)
 print(f"Peak: {imstat(f'{name}.image')['max'][0]:.3f} Jy/beam")
