@@ -29,7 +29,8 @@ class Table:
     def read(self, name: str, start: int = 0, count: int = -1) -> Array:
         if name not in self.columns:
             raise AtipscalError(f"{self.path} has no column {name}, so it is damaged or of another kind.")
-        return np.asarray(self.tool.getcol(name, start, count)).T if self.rows else np.zeros(0)
+        values = np.asarray(self.tool.getcol(name, start, count)).T if self.rows else np.zeros(0)
+        return np.vectorize(_as_utf8, [object])(values).astype(str) if values.dtype.kind == "U" else values
 
     def cell(self, name: str, row: int) -> Array | None:
         """One cell, or None where it or its column is missing."""
@@ -70,6 +71,14 @@ class Table:
             full = np.broadcast_to(value, (rows, *value.shape[1:]))
             self.tool.putcol(name, np.ascontiguousarray(full).T, self.rows, rows)
         self.rows += rows
+
+
+def _as_utf8(text: str) -> str:
+    """CASA's `getcol` makes each byte a character. Text that is not UTF-8 stays as it is."""
+    try:
+        return text.encode("latin-1").decode()
+    except UnicodeError:
+        return text
 
 
 @contextmanager
