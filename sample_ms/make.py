@@ -1,0 +1,28 @@
+"""Simulate one of the recipes in atipscal/simulate/scene.py as NAME.ms."""
+
+import argparse
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+from atipscal import AtipscalError
+from atipscal.simulate import RECIPES, simulate
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name", choices=RECIPES)
+    parser.add_argument("--seed", type=int, default=0, help="another sky and array")
+    parser.add_argument("--pack", action="store_true", help="also write NAME.ms.tar.xz")
+    arguments = parser.parse_args()
+    path = Path(f"{arguments.name}.ms")
+    try:
+        simulate(replace(RECIPES[arguments.name], seed=arguments.seed), path.resolve())
+    except AtipscalError as error:
+        parser.error(str(error))
+    if arguments.pack:
+        shutil.make_archive(str(path), "xztar", base_dir=path, owner="root", group="root")
+
+
+if __name__ == "__main__":
+    main()
