@@ -13,7 +13,7 @@ from .casa.executions import Execution
 from .casa.index import Runs
 from .casa.observation import Observation
 from .errors import AtipscalError
-from .records import Array
+from .records import Array, Schedule
 from .solve import residuals
 from .solve.residuals import Track, TrackBuilder
 from .solve.scatter import Tally
@@ -92,7 +92,7 @@ class Comparison:
             self.observation, schedule, runs[calibrator | check], self._channels, self._datacolumn
         )
         scans = np.zeros(3, int)
-        for window, track in self._tracks(reader, schedule.observing):
+        for window, track in self._tracks(reader, schedule):
             counted = (
                 own.add(residuals.within_scans(track, on_calibrator)),
                 self.across.add(residuals.across_scans(track, schedule, on_calibrator)),
@@ -115,11 +115,12 @@ class Comparison:
         if solved:
             self.scans_without_solutions += len(np.setdiff1d(reader.segment, np.concatenate(solved)))
 
-    def _tracks(self, reader: visibilities.Reader, observing: Array) -> Iterable[tuple[int, Track]]:
+    def _tracks(self, reader: visibilities.Reader, schedule: Schedule) -> Iterable[tuple[int, Track]]:
         if not reader.windows:
             return
         for window, parts in groupby(reader.parts(), lambda part: part.window):
-            builder, table = TrackBuilder(observing), self.stored.windows[window].at(reader.time_s)
+            builder = TrackBuilder(schedule.observing, schedule.source)
+            table = self.stored.windows[window].at(reader.time_s)
             for part in parts:
                 segment = int(reader.segment[part.dumps.start])
                 builder.add(segment, reader.time_s[part.dumps], part.sums, part.weight, table[part.dumps])

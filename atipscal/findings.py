@@ -118,7 +118,7 @@ def _judge(comparison: Comparison) -> tuple[bool, str]:
         return False, f"Do not apply the table: {takes} within scans, but {_change(across)} between them."
     if _measured(check):
         takes += f", and the check source's {_change(check)}"
-    if improvement < scatter.WORTHWHILE:
+    if not scatter.clearly_better(within.tally):
         return False, f"The table makes no real difference: {takes}."
     return True, f"The table helps: {takes}."
 

@@ -44,7 +44,7 @@ def _svg(draw: Callable[Arguments, Figure]) -> Callable[Arguments, str]:
     @wraps(draw)
     def drawn(*arguments: Arguments.args, **named: Arguments.kwargs) -> str:
         out = io.StringIO()
-        with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():  # type: ignore[list-item]
+        with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
             figure = draw(*arguments, **named)
             figure.savefig(out, format="svg", dpi=130, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))

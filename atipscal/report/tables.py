@@ -35,7 +35,8 @@ def summary(compared: Result) -> str:
 
 
 def antennas(task: Result | None, compared: Result | None) -> str:
-    own, measured = (result["antennas"] if result else {} for result in (task, compared))
+    own = task["antennas"] if task else {}
+    measured = compared["antennas"] if compared else {}
     improvements = [figures["improvement"] for figures in measured.values() if figures["improvement"] is not None]
     usual = float(np.median(improvements)) if improvements else None
     header = ["Antenna", *(_FIGURES if compared else ()), *(("detector gain", "correction from") if task else ())]

@@ -11,6 +11,9 @@ import numpy as np
 from ..records import Array, Schedule
 from . import phases, robust, timing
 
+DETECTED = 3.5  # standard errors, over all of a source's scans
+EVIDENCE_SOLUTIONS = 16  # as many as are tried in each part
+
 
 @dataclass(frozen=True)
 class Track:
@@ -33,25 +36,27 @@ class Track:
 class TrackBuilder:
     """Solves a window's visibilities as they stream past, in any order, and keeps only antenna phases."""
 
-    def __init__(self, observing: Array) -> None:
-        """`observing` [antenna] marks the antennas that the baselines run over."""
-        self._observing, self._count = observing, int(observing.sum())
+    def __init__(self, observing: Array, source: Array) -> None:
+        """`observing` [antenna] marks the antennas that the baselines run over, and `source` is [segment]."""
+        self._observing, self._count, self._source = observing, int(observing.sum()), source
         self._pieces: list[tuple[Array, Array, Array]] = []
         self._totals: dict[int, Array] = {}
+        self._evidence = np.zeros((source.max() + 1, 2, 2))  # [source, case, signal or variance]
         self.samples = self.flagged = 0  # visibilities offered, and those among them that the table flags
 
     def add(self, segment: int, time_s: Array, sums: Array, weight: Array, table: Array) -> None:
         """Dumps of one scan: weighted sums and weights [time, baseline], and the table's phase [time, antenna]."""
         table = table[:, self._observing]
         turn = phases.on_baselines(np.where(np.isfinite(table), np.exp(1j * np.nan_to_num(table)), 0))
-        self.samples += np.count_nonzero(weight)
-        self.flagged += np.count_nonzero(weight[turn == 0])
+        self.samples += int(np.count_nonzero(weight))
+        self.flagged += int(np.count_nonzero(weight[turn == 0]))
         # What the table flags is left out of both cases, so that flagging bad data is no improvement.
         cases, weight = np.stack([sums * (turn != 0), sums * turn.conj()]), weight * (turn != 0)
         if not weight.any():
             return
         self._totals[segment] = self._totals.get(segment, 0) + cases.sum(axis=1).astype(np.complex64)
         count = min(phases.dumps_to_average(case, weight, self._count) for case in cases)
+        self._evidence[self._source[segment]] += [_evidence(case, count, self._count) for case in cases]
         cases, weight = phases.add_up(cases, count, axis=1), phases.add_up(weight, count)
         solved = [phases.solve_with_errors(case, weight, self._count)[0] for case in cases]
         solved_s = phases.add_up(time_s, count) / phases.add_up(np.ones(len(time_s)), count)
@@ -67,14 +72,30 @@ class TrackBuilder:
 
     def track(self) -> Track | None:
         """None if nothing could be solved."""
-        if not self._pieces:
+        signal, variance = self._evidence.transpose(2, 0, 1)
+        detected = (signal >= DETECTED * np.sqrt(variance)).any(axis=1)
+        pieces = [piece for piece in self._pieces if detected[self._source[piece[1][0]]]]
+        if not pieces:
             return None
-        time_s, segment, phase = zip(*sorted(self._pieces, key=lambda piece: piece[0][0]))
+        time_s, segment, phase = zip(*sorted(pieces, key=lambda piece: piece[0][0]))
         scan_phase = {}
         for scan in np.unique(np.concatenate(segment)).tolist():
             gain = phases.solve(self._totals[scan], self._count)
             scan_phase[scan] = self._widen(np.where((gain != 0).all(axis=0), np.angle(gain), np.nan))
         return Track(np.concatenate(time_s), np.concatenate(segment), np.concatenate(phase, axis=1), scan_phase)
+
+
+def _evidence(sums: Array, count: int, antennas: int) -> tuple[float, float]:
+    """How much of the odd dumps the solutions of the even ones explain, and its variance if all is noise.
+
+    A fit to a few noisy visibilities can look sound by chance, but predicts nothing. `sums` is [time, baseline].
+    """
+    pairs, count = min(len(sums) // 2, EVIDENCE_SOLUTIONS * count), max(count // 2, 1)
+    if not pairs:
+        return 0.0, 0.0
+    even, odd = (phases.add_up(sums[first : 2 * pairs : 2], count) for first in (0, 1))
+    left = odd * phases.on_baselines(phases.solve(even, antennas)).conj()
+    return float(left.real.sum()), float((left.imag**2).sum())
 
 
 def within_scans(track: Track, calibrator: Array) -> Iterator[Array]:

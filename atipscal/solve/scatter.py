@@ -83,6 +83,13 @@ def _figures(count: Array, square: Array, length: Array) -> Figures:
     return Figures(np.sqrt(robust.divide(square, count)), np.minimum(robust.divide(length, count), 1))
 
 
+def clearly_better(tally: Tally) -> bool:
+    """Whether the improvement is worthwhile, and more than chance would give to so few solutions."""
+    antennas = np.isfinite(tally.by_antenna().rms_rad[0]).sum()
+    draws = 2 * tally.count.sum() / antennas  # solutions x (antennas - 1)
+    return bool(np.log(tally.overall().improvement) > max(np.log(WORTHWHILE), draws**-0.5))
+
+
 def clearly_worse(improvement: float, scans: int, antennas: int) -> bool:
     """Whether an improvement is below one by more than chance.
 
