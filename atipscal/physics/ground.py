@@ -6,7 +6,7 @@ from ..records import Array
 from . import geometry
 
 TERMS = 10
-AIR_K = 275.0
+AIR_K = 275.0  # an error here changes only what all antennas share
 
 
 def terms(azimuth: Array, elevation: Array) -> Array:

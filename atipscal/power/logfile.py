@@ -1,6 +1,5 @@
 """Power from a detector's text log, with columns time, antenna and power."""
 
-import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,11 +8,14 @@ import numpy as np
 from ..casa.executions import Execution
 from ..casa.observation import Observation
 from ..errors import AtipscalError
-from ..records import Array, Power
+from ..records import Array, Power, Unit
 from ..text import table
-from ..text.values import Numbers, Times, iso
+from ..text.values import DAY_S, Numbers, Times, iso, name_key
 from .grid import Absent, Samples, assemble, during
 from .subtables import science_band
+
+SPREADSHEET_ZERO_S = 15018 * DAY_S  # 30 December 1899, from which spreadsheets count their days
+SAME_TIME_S = 1e-4
 
 
 @dataclass(frozen=True)
@@ -25,56 +27,81 @@ class PowerLog:
     time_s: Array
     antenna: Array
     power: Array
-    kelvin: bool  # the header says so
+    unit: Unit
     signed: bool  # a detector file will say what negative readings mean
-
-
-def _key(name: str) -> str:
-    name = unicodedata.normalize("NFKC", name).strip().casefold()
-    return str(int(name)) if name.isdecimal() else name  # a spreadsheet drops leading zeros
 
 
 def parse(path: Path, names: tuple[str, ...], signed: bool = False) -> PowerLog:
     """`names` are the Measurement Set's antennas."""
-    keys = [_key(name) for name in names]
-    ids = {name: number for number, name in enumerate(names)}
     times, powers, parts = Times("time"), Numbers("power"), []
     for batch in table.read(path, ("time", "antenna", "power")):
-        cells = batch.cells["antenna"]
-        for name in (name for name in dict.fromkeys(cells) if name not in ids):
-            if keys.count(_key(name)) != 1:
-                cause = "could be either of two" if _key(name) in keys else "is not in the Measurement Set"
-                batch.refuse(cells.index(name), f"antenna {name!r} {cause}. Its antennas are {', '.join(names)}.")
-            ids[name] = keys.index(_key(name))
-        parts.append((batch.lines, times.read(batch), [ids[name] for name in cells], powers.read(batch)))
+        unit = _unit(batch)
+        parts.append((np.array(batch.lines), times.read(batch), _antennas(batch, names), powers.read(batch)))
     line, time_s, antenna, power = map(np.concatenate, zip(*parts))
     order = np.lexsort((time_s, antenna))
-    line, time_s, antenna, power = line[order], time_s[order], antenna[order], power[order]
-    for row in np.flatnonzero((np.diff(antenna) == 0) & (np.diff(time_s) < 1e-4) & (np.abs(np.diff(power)) > 0))[:1]:
+    logged = PowerLog(path, line[order], time_s[order], antenna[order], power[order], unit, signed)
+    _check_repeats(logged, names)
+    return logged
+
+
+def _unit(batch: table.Batch) -> Unit:
+    unit = batch.units.get("power", "")
+    if unit.casefold().startswith("db"):
+        batch.refuse(0, f"the header says that power is in {unit}. Convert it to linear units.")
+    if unit.casefold() in ("k", "kelvin", "kelvins"):
+        return "K"
+    return "counts" if unit else "unknown"
+
+
+def _antennas(batch: table.Batch, names: tuple[str, ...]) -> Array:
+    """Each row's antenna id. A name spelt exactly wins over one that differs in letter case."""
+    cells, keys = batch.cells["antenna"], [name_key(name) for name in names]
+    ids = {name: number for number, name in enumerate(names)}
+    for cell in dict.fromkeys(cells):
+        if cell in ids:
+            continue
+        if keys.count(key := name_key(cell)) != 1:
+            cause = "could be either of two" if key in keys else "is not in the Measurement Set"
+            batch.refuse(cells.index(cell), f"antenna {cell!r} {cause}. Its antennas are {', '.join(names)}.")
+        ids[cell] = keys.index(key)
+    return np.array([ids[cell] for cell in cells], np.int32)
+
+
+def _check_repeats(logged: PowerLog, names: tuple[str, ...]) -> None:
+    """A row may be there twice, but two powers for one instant mean that the times lost digits."""
+    rows = np.flatnonzero(np.isfinite(logged.power))
+    earlier, later = rows[:-1], rows[1:]
+    clash = logged.antenna[earlier] == logged.antenna[later]
+    clash &= logged.time_s[later] - logged.time_s[earlier] < SAME_TIME_S
+    clash &= logged.power[earlier] != logged.power[later]
+    if clash.any():
+        one, other = earlier[clash][0], later[clash][0]
         raise AtipscalError(
-            f"{path}, line {line[row + 1]}: antenna {names[antenna[row]]} has another power at the same time on line "
-            f"{line[row]}. Were the times rounded when the file was saved?"
+            f"{logged.path}, line {logged.line[other]}: antenna {names[logged.antenna[one]]} has another power at the "
+            f"same time on line {logged.line[one]}. Were the times rounded when the file was saved?"
         )
-    unit = batch.units.get("power", "").casefold()
-    if unit.startswith("db"):
-        raise AtipscalError(f"{path}: the power is in {batch.units['power']}. Convert it to linear units.")
-    return PowerLog(path, line, time_s, antenna, power, unit in ("k", "kelvin"), signed)
 
 
 def read_logged(observation: Observation, execution: Execution, logged: PowerLog) -> Power:
-    if not during(execution.schedule, logged.time_s).any():
-        first, last = logged.time_s.argmin(), logged.time_s.argmax()
-        raise Absent(
-            f"the times in {logged.path} miss the observation: they run from {iso(logged.time_s[first])} (line "
-            f"{logged.line[first]}) to {iso(logged.time_s[last])} (line {logged.line[last]}), and it runs from "
-            f"{iso(execution.span_s[0])} to {iso(execution.span_s[1])} UTC"
-        )
+    schedule = execution.schedule
+    if not during(schedule, logged.time_s).any():
+        raise Absent(_missed(execution, logged))
     # An antenna that moved has a second row, named NAME@id.
     names, ids = observation.antennas.names, np.arange(len(observation.antennas.names))
-    for moved in np.flatnonzero(execution.schedule.observing):
+    for moved in np.flatnonzero(schedule.observing):
         if (stem := names[moved].removesuffix(f"@{moved}")) in names:
             ids[names.index(stem)] = moved
     samples = Samples(science_band(observation, execution), logged.time_s, ids[logged.antenna], logged.power[:, None])
-    unit = "K" if logged.kelvin else "unknown"
     allowed = (-1e30, 1e30) if logged.signed else None
-    return assemble("file", f"the log {logged.path}", unit, [samples], execution.schedule, allowed)  # type: ignore[arg-type]
+    return assemble("file", f"the log {logged.path}", logged.unit, [samples], schedule, allowed)
+
+
+def _missed(execution: Execution, logged: PowerLog) -> str:
+    first, last = logged.time_s.argmin(), logged.time_s.argmax()
+    serial = during(execution.schedule, logged.time_s + SPREADSHEET_ZERO_S).any()
+    return (
+        f"the times in {logged.path} miss the observation: they run from {iso(logged.time_s[first])} (line "
+        f"{logged.line[first]}) to {iso(logged.time_s[last])} (line {logged.line[last]}), and it runs from "
+        f"{iso(execution.span_s[0])} to {iso(execution.span_s[1])} UTC"
+        + ("; they look like a spreadsheet's day numbers, which are 15018 less than the MJD" if serial else "")
+    )
