@@ -10,6 +10,8 @@ from ..errors import AtipscalError
 from ..records import Array
 from ..version import RESULT_FORMAT
 
+LEAD_SHARE = 0.5  # the sky's rate soon changes, so looking ahead by the whole delay would overshoot
+
 
 class Tracker:
     """A causal filter of level and rate (a critically damped alpha-beta filter), in constant memory.
@@ -25,14 +27,16 @@ class Tracker:
         smoothing_s: float = 2.0,
         lead_s: float = 0.0,
     ) -> None:
-        if not (cadence_s > 0 and smoothing_s >= 0 and np.isfinite([cadence_s, smoothing_s, lead_s]).all()):
-            raise AtipscalError(
-                "Tracker: cadence_s must be positive, smoothing_s not negative, and all of them finite."
-            )
-        self.antennas = tuple(degrees_per_unit)
-        self._scale = np.array([np.nan if k is None else k for k in degrees_per_unit.values()], float)
-        self._kept = float(np.exp(-cadence_s / smoothing_s)) if smoothing_s else 0.0
-        self._lead = lead_s / cadence_s
+        times_s, scale = _numbers([cadence_s, smoothing_s, lead_s]), _numbers(list(degrees_per_unit.values()))
+        if not (np.isfinite(times_s).all() and cadence_s > 0 and smoothing_s >= 0):
+            raise AtipscalError("Tracker: cadence_s must be positive, smoothing_s not negative, and lead_s finite.")
+        if np.isfinite(scale).sum() < 2:
+            raise AtipscalError("Tracker: at least two antennas need their degrees per unit.")
+        self.antennas, self._scale = tuple(degrees_per_unit), scale
+        kept = float(np.exp(-cadence_s / smoothing_s)) if smoothing_s else 0.0
+        self._alpha, self._beta = 1 - kept**2, (1 - kept) ** 2
+        self._lead = lead_s / cadence_s  # samples
+        self._settling = max(1, round(smoothing_s / cadence_s))  # samples
         self.reset()
 
     @classmethod
@@ -42,31 +46,46 @@ class Tracker:
             if result["format_version"] > RESULT_FORMAT:
                 raise AtipscalError("This result is from a newer atipscal. Upgrade to use it.")
             if not result["applied"]:
-                raise AtipscalError(f"That run was declined, so it has no constants to track with: {result['reason']}")
+                raise AtipscalError(f"That run has no constants to track with. {result['reason']}")
             scale = {name: antenna["degrees_per_unit"] for name, antenna in result["antennas"].items()}
-            delay_s = max(result["lag_s"] + result["time_constant_s"], 0.0)
-            return cls(scale, cadence_s, result["smoothing_s"] / 2, delay_s)
-        except (KeyError, TypeError, AttributeError, ValueError) as error:
+            # The sinc's width is pi times the memory of a simple filter with its cutoff.
+            smoothing_s = result["smoothing_s"] / (np.pi if result["parameters"]["method"] == "paper" else 1)
+            # A sample is half a cadence old when it comes, and is then in force for a whole one.
+            delay_s = max(result["lag_s"], 0.0) + result["time_constant_s"] + cadence_s
+        except (KeyError, TypeError, AttributeError) as error:
             raise AtipscalError(f"This is not a result of atipscal: {error!r}.") from error
+        return cls(scale, cadence_s, smoothing_s, LEAD_SHARE * delay_s)
 
     def reset(self) -> None:
-        """Call after a change of source: the next sample sets a new zero level, and gives no step."""
-        self._level = np.full(len(self.antennas), np.nan)
-        self._rate = np.zeros(len(self.antennas))
+        """Call after a change of source. The next `smoothing_s` of samples set a new zero level, and give no step."""
+        self._level, self._rate, self._count = np.zeros((3, len(self.antennas)))
 
     def step(self, power: ArrayLike) -> Array:
-        """Degrees [antenna] to add to each antenna's phase, for one sample [antenna]. NaN or None marks a missing one."""
-        reading = np.asarray(power, float)
+        """Degrees [antenna] to add to each phase, for one sample [antenna]. NaN or None marks a missing reading."""
+        reading = _numbers(power)
         if reading.shape != self._scale.shape:
             raise AtipscalError(f"Tracker: give one power for each of the {len(self.antennas)} antennas.")
-        phase = np.where(np.isfinite(reading), reading, np.nan) * self._scale
+        phase = reading * self._scale
+        read = np.isfinite(phase)
+        self._count += read
+        tracking = read & (self._count > self._settling)
         surprise = phase - self._level - self._rate
-        seen = np.isfinite(surprise)
-        moved, turned = self._rate + (1 - self._kept**2) * surprise, (1 - self._kept) ** 2 * surprise
+        moved, turned = self._rate + self._alpha * surprise, self._beta * surprise
         # An antenna without a sample moves with the others, so that the sky they share stays cancelled.
-        moved[~seen] = moved[seen].mean() if seen.any() else 0.0
-        turned[~seen] = 0.0
-        self._level = np.where(np.isnan(self._level), phase, self._level + moved)
+        for change in (moved, turned):
+            change[~tracking] = change[tracking].mean() if tracking.any() else 0.0
+        self._level += moved
         self._rate += turned
+        settling = read & ~tracking
+        self._level[settling] += (phase - self._level)[settling] / self._count[settling]
         step = moved + self._lead * turned
         return step - step.mean()
+
+
+def _numbers(values: Any) -> Array:
+    """With NaN for None and for infinity."""
+    try:
+        numbers = np.asarray(values, float)
+    except (TypeError, ValueError) as error:
+        raise AtipscalError(f"Tracker takes numbers: {error}.") from error
+    return np.where(np.isfinite(numbers), numbers, np.nan)
