@@ -32,13 +32,15 @@ class Job:
         self.fields = observation.select_fields(values["field"], "field")
         self.channels = observation.select_windows(values["spw"])
         self._excluded = observation.select_antennas(values["excludeantennas"], "excludeantennas")
-        skipped = observation.select_fields(values["excludefields"], "excludefields") if values["excludefields"] else []
+        skipped = np.zeros(0, int)
+        if values["excludefields"].strip():
+            skipped = observation.select_fields(values["excludefields"], "excludefields")
         self._signs = parse_signs(values["sign"])
         for window in self._signs.keys() - {None, *self.channels}:
             raise AtipscalError(f"sign names spw {window}, which is not among those selected: {list(self.channels)}.")
         self.executions = [
             execution
-            for execution in executions.split(observation, values["calfield"], np.array(skipped))
+            for execution in executions.split(observation, values["calfield"], skipped)
             if (self.selected(execution) & ~execution.runs.auto).any()
         ]
         if not self.executions:
@@ -114,7 +116,7 @@ class Job:
         return Windows(ids, frequency_hz, np.ones(len(ids)))
 
     def _settings(self, windows: Windows) -> Settings:
-        given = {name: None if value == "auto" else value for name, value in self.values.items()}
+        given: dict[str, Any] = {name: None if value == "auto" else value for name, value in self.values.items()}
         return Settings(
             scale=given["scale"],
             lag_s=given["lag"],

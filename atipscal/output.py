@@ -61,12 +61,14 @@ def make_folder(path: Path, parameter: str) -> None:
 
 
 def check_room(path: Path, size_bytes: int) -> None:
-    """CASA can abort the whole process when a write fails, so look first."""
+    """CASA can abort the whole process when a write fails, so try first. Only a trial shows a quota."""
     free = shutil.disk_usage(path.parent).free
     if free < size_bytes:
         raise AtipscalError(
             f"The disk at {path.parent} is full: {size_bytes:,} bytes are needed and {free:,} are free."
         )
+    with tempfile.TemporaryFile(dir=path.parent) as trial:
+        getattr(os, "posix_fallocate", lambda file, _, size: os.ftruncate(file, size))(trial.fileno(), 0, size_bytes)
 
 
 @contextmanager

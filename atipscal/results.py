@@ -76,7 +76,7 @@ def build(
     for outcome in ranked:
         correction, summary = outcome.correction, _summary(outcome)
         signs |= summary["signs"]
-        for antenna in np.flatnonzero(outcome.schedule.observing):
+        for antenna in np.flatnonzero(outcome.schedule.observing).tolist():
             found = correction.antennas.get(antenna, {}) | ({} if correction.applied else {"action": "none"})
             antennas[antenna] = {"action": "none", "problem": "", "lag_s": summary["lag_s"], **_ANTENNA, **found}
     if len(outcomes) > 1:

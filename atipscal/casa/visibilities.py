@@ -107,11 +107,7 @@ class Reader:
             if weight.shape[1] == 1:
                 values = np.ones((1, values.shape[1]), np.complex64) @ values
             np.add.at(sums, cell, (values * weight).sum(axis=(1, 2)))
-        sums, total = sums.reshape(len(dumps), -1), total.reshape(len(dumps), -1)
-        size_of = robust.divide(np.abs(sums), total)
-        usual = np.fmax(robust.median(size_of, axis=0), robust.median(size_of))
-        sane = (size_of > 0) & (size_of < 8 * usual)  # unflagged zeros and interference
-        return np.where(sane, sums, 0), np.where(sane, total, 0), unlearnt
+        return *_sane(sums.reshape(len(dumps), -1), total.reshape(len(dumps), -1)), unlearnt
 
     def _chunks(self, description: int, dumps: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Each row's cell (dump x baseline), visibilities [row, bin, hand], and weights [row, bin or 1, hand]."""
@@ -137,6 +133,13 @@ class Reader:
                 if swapped[here].any():
                     values[swapped[here]] = values[swapped[here]].conj()
                 yield cell[here], values, weight
+
+
+def _sane(sums: Array, weight: Array) -> tuple[Array, Array]:
+    """Both [time, baseline], without unflagged zeros and interference."""
+    size = robust.divide(np.abs(sums), weight)
+    sane = (size > 0) & (size < 8 * np.fmax(robust.median(size, axis=0), robust.median(size)))
+    return np.where(sane, sums, 0), np.where(sane, weight, 0)
 
 
 def check_column(observation: Observation, datacolumn: str) -> None:

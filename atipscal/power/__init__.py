@@ -3,9 +3,12 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
+import numpy as np
+
 from ..casa.executions import Execution
 from ..casa.observation import Observation
 from ..records import Power
+from ..solve import robust
 from .column import read_named
 from .grid import Absent
 from .logfile import PowerLog, read_logged
@@ -37,10 +40,20 @@ def search(
     observation: Observation, execution: Execution, among: dict[str, Reader], absent: dict[str, str]
 ) -> Iterator[Power]:
     """Each carrier's power, read only when asked for. `absent` gathers why the others have none."""
+    doubtful = []
     for carrier, reader in among.items():
         try:
             power = reader(observation, execution)
         except Absent as why:
             absent[carrier] = str(why)
+            continue
+        if carrier == "autocorr" and _looks_normalised(power):
+            doubtful.append(power)
         else:
             yield power
+    yield from doubtful
+
+
+def _looks_normalised(power: Power) -> bool:
+    """Every antenna near one. They may only have been levelled, so they are still tried, last."""
+    return bool(robust.median(np.abs(robust.median(power.values, axis=1) - 1)) < 0.1)

@@ -128,11 +128,8 @@ def _chunks(table: Table, name: str, hands: Array) -> Iterator[tuple[slice, Arra
     for start in range(0, table.rows, step):
         values, flag = np.real(table.read(name, start, step)).astype(float), table.read("FLAG", start, step)
         values = values.reshape(len(values), -1, values.shape[-1] if values.ndim > 1 else 1)
-        if flag.shape[1] != values.shape[1]:
-            flag = flag.all(axis=1, keepdims=True)
-        if flag.shape[2] != values.shape[2]:
-            flag = flag.all(axis=2, keepdims=True)
-        values = np.where(flag | ~((values > 0) & (values < 1e30)), np.nan, values)
+        flagged = flag.all(axis=tuple(a for a in (1, 2) if flag.shape[a] != values.shape[a]), keepdims=True)
+        values = np.where(flagged | ~((values > 0) & (values < 1e30)), np.nan, values)
         yield slice(start, start + step), values[..., hands] if values.shape[2] > max(hands.max(), 1) else values
 
 

@@ -30,10 +30,10 @@ class Screen:
     def at(self, place_m: Array) -> Array:
         """The field [...] at east and north [..., 2]."""
         place_m = np.moveaxis(place_m, -1, 0)
-        return self._scale * sum(
-            map_coordinates(grid, place_m / cell_m, mode="grid-wrap", prefilter=False)
-            for grid, cell_m in zip(self._grids, CELL_M)
-        )
+        fields = [
+            map_coordinates(g, place_m / m, mode="grid-wrap", prefilter=False) for g, m in zip(self._grids, CELL_M)
+        ]
+        return self._scale * np.sum(fields, axis=0)
 
 
 class Layers:

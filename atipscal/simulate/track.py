@@ -51,7 +51,7 @@ def directions(scene: Scene) -> Array:
         [geometry.sidereal_angle(transit_s) + longitude, latitude - poleward * np.radians(scene.zenith_deg)]
     )
     apart = scene.separation_deg
-    radec = target + np.radians([[11.0, 4.0], [-0.8 * apart, -0.6 * apart], [0, 0], [0.2 * apart, -1.1 * apart]])
+    radec = target + np.radians([[11.0, 4.0], [-0.8 * apart, -0.6 * apart], [0.0, 0.0], [0.2 * apart, -1.1 * apart]])
     radec[:, 0] %= 2 * np.pi
     return radec
 

@@ -98,7 +98,8 @@ def window_slopes(calibrator: Calibrator, estimate: Array) -> tuple[Array, Array
     for path in calibrator.window_m:
         x, p = calibrator.compare(estimate[..., None], path)
         slopes.append(slope(x[..., 0], p, calibrator.edges.kind, response.importance(p, calibrator.edges.kind)))
-    return tuple(np.array(slopes).T)  # type: ignore[return-value]
+    value, error = np.array(slopes).T
+    return value, error
 
 
 def slope(q: Array, p: Array, kind: Array, weight: Array) -> tuple[float, float]:

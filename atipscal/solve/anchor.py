@@ -23,7 +23,7 @@ COHERENT = 0.5
 def correction(
     offsets: Offsets, scale: float, channels: Channels, calibrator: Calibrator, path: Array, rad_per_m: float
 ) -> Array:
-    """What to subtract from `path` [time, antenna]. `scale` is that of `path` over the sum the smoother was fitted to."""
+    """What to subtract from `path` [time, antenna]. `scale` is `path` over the smoother's own sum."""
     first, stop = timing.bounds(calibrator.segment)
     since = calibrator.time_s - np.repeat(calibrator.time_s[first], stop - first)
     length_s = max(BLOCK_S, float(calibrator.width_s.sum()) / MOST_BLOCKS)
@@ -65,7 +65,9 @@ def correction(
 
     # Drift and dry air remain as noise; so may a phase step between sources that is no offset of the power.
     noise = min((level * wander + floor for level in np.geomspace(0.01, 1.5, 10)), key=cost)
-    noise = min((noise + extra * moved * np.max(np.mean(jump**2, axis=1)) for extra in (0, 0.03, 0.1, 0.3, 1)), key=cost)
+    noise = min(
+        (noise + extra * moved * np.max(np.mean(jump**2, axis=1)) for extra in (0, 0.03, 0.1, 0.3, 1)), key=cost
+    )
     modes = np.zeros((len(path), len(offsets.group)))
     for group, (design, covariance) in enumerate(zip(designs, offsets.covariances)):
         members = offsets.group == group

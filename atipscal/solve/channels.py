@@ -89,8 +89,8 @@ def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky) -> Chann
         matched.append(match(streams, segment, schedule.source, power.cadence_s, kelvin, spread))
         levels.append(robust.median(streams[0], axis=1) if power.carrier == "wvr" else None)
     cover = np.array([np.isfinite(m.total).sum() for m in matched])
-    used = np.flatnonzero(cover > 0.3 * cover.max())
-    if not len(used):
+    used = np.flatnonzero(cover > 0.3 * cover.max()).tolist()
+    if not used:
         return None
     model = _model(sky, placed, np.array(levels) if power.carrier == "wvr" else None)
     slope, usual = model.kelvin_per_m[used].T, np.median(model.kelvin_per_m[used], axis=1)

@@ -67,7 +67,7 @@ def _spikes(level: Array, segment: Array, change: Array, usual: Array) -> Array:
 
 
 def _steps(level: Array, tick: Array, segment: Array, usual: float) -> Array:
-    """One series with no NaN, its times in samples. A jump that is soon undone is blanked; one that lasts is removed."""
+    """One series with no NaN, its times in samples. A jump soon undone is blanked; one that lasts is removed."""
     jump, inside = np.diff(level), np.diff(segment) == 0
     size = np.where(inside, np.abs(jump) / np.maximum(np.diff(tick), 1) ** 0.8, np.nan)
     found = np.flatnonzero(size > STEP * usual)

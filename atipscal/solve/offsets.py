@@ -17,7 +17,7 @@ def shapes(time_s: Array, segment: Array, source: Array, look: Array, shared: Ar
     # Only the slow part of the shared sky: its quick part is correlated with each antenna's own.
     trend = robust.divide(robust.group_means(shared * since, segment), robust.group_means(since**2, segment), 0)
     families = {SHARED: np.nan_to_num(robust.group_means(shared, segment) + trend * since)[:, None]}
-    known = np.isfinite(look).all(axis=1)
+    known = np.isfinite(look.sum(axis=1))
     if known.any():
         look = np.where(known[:, None], look, look[known].mean(axis=0))
         families[TILT] = look

@@ -38,7 +38,7 @@ class Problem:
     @property
     def solved(self) -> Array:
         """Where the calibrator's windows are among `windows`."""
-        ids = [] if self.phases is None else self.phases.windows
+        ids = np.zeros(0) if self.phases is None else self.phases.windows
         return np.array([list(self.windows.ids).index(window) for window in ids], int)
 
     @property

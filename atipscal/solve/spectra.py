@@ -35,7 +35,7 @@ class Spectra:
         """The time in which the typical mode's sky changes by as much as the noise averaged over that time."""
         lag_s = cadence_s * np.geomspace(1, 1000, 60)
         change = np.mean([sky.variance * (1 - sky.correlation(lag_s)) for sky in self.sky], axis=0)
-        return float(lag_s[min(np.searchsorted(change * lag_s / cadence_s, self.noise), len(lag_s) - 1)])
+        return float(lag_s[min(int(np.searchsorted(change * lag_s / cadence_s, self.noise)), len(lag_s) - 1)])
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,9 @@ from . import alignment, contrasts, response, robust
 from .calibrator import Calibrator
 
 FOLDS = 4
-SIGNIFICANCE = 4.0  # standard errors
+SIGNIFICANCE = 5.5  # standard errors; so many because the sign and the lag were searched for
+SHIFTS = np.linspace(0.05, 0.95, 40)  # shares of the calibrator's time
+WRONG_SIGN = "the phase moves against the correction: the sign given is the wrong one"
 WORTHWHILE = 0.93  # the most of the variance that may be left
 
 
@@ -20,7 +22,7 @@ class Verdict:
 
 
 def folds(calibrator: Calibrator, usable: Array) -> list[tuple[Array, Array, Array]]:
-    """For each quarter of the `usable` dumps [time]: its dumps, the contrasts that test it, and those that may train."""
+    """For each quarter of the `usable` dumps [time]: its dumps, the contrasts that test it, and those that train."""
     rank = np.cumsum(usable) - usable
     quarter = np.minimum(rank * FOLDS // max(usable.sum(), 1), FOLDS - 1)
     first, last = quarter[calibrator.edges.edges[:, 0]], quarter[calibrator.edges.edges[:, 3] - 1]
@@ -54,13 +56,13 @@ def judge(q: Array, p: Array, calibrator: Calibrator, ratio: float, trusted: boo
     left, quick = (
         float(robust.divide(np.nansum(w * (p - q) ** 2), np.nansum(w * p**2), 1.0)) for w in (weight, inside)
     )
-    value, error = alignment.slope(q, p, kind, robust.divide(np.isfinite(p), response.variance_by_kind(p, kind), 0))
+    value, error = _slope_against_chance(q, p, kind)
     if value > SIGNIFICANCE * error and left < 1 and min(left, quick) < WORTHWHILE and ratio > 1:
         return Verdict(True, f"it divides the calibrator's phase rms by {ratio:.2f}, on data left out of the fit")
     if trusted and _consistent(q, p, calibrator, weight):
         return Verdict(True, "the calibrator is too faint or brief to test the model, and does not contradict it")
     if value < -SIGNIFICANCE * error:
-        return Verdict(False, "the phase moves against the correction: the sign given is the wrong one")
+        return Verdict(False, WRONG_SIGN)
     if value <= SIGNIFICANCE * error:
         return Verdict(False, "the power does not follow the calibrator's phase more closely than chance would")
     if left >= 1 > quick:
@@ -68,6 +70,21 @@ def judge(q: Array, p: Array, calibrator: Calibrator, ratio: float, trusted: boo
     return Verdict(
         False, f"the power explains too little of the calibrator's phase (rms without / with is {ratio:.2f})"
     )
+
+
+def _slope_against_chance(q: Array, p: Array, kind: Array) -> tuple[float, float]:
+    """The slope of `p` on `q`, and its error.
+
+    Smooth series agree by chance far more often than their number of samples suggests, so the error is at least the
+    scatter of the slope when `q` is shifted to other times.
+    """
+    weight = robust.divide(np.isfinite(p), response.variance_by_kind(p, kind), 0)
+    value, error = alignment.slope(q, p, kind, weight)
+    left, q, chance = np.nan_to_num(weight * (p - value * q)), np.nan_to_num(q), np.zeros(len(SHIFTS))
+    for pick in (kind == k for k in np.unique(kind)):
+        own, target = q[pick], left[pick]
+        chance += [np.vdot(np.roll(own, round(shift * len(own)), axis=0), target) for shift in SHIFTS]
+    return value, max(error, float(robust.divide(robust.rms(chance), np.sum(weight * q**2), 0)))
 
 
 def _consistent(q: Array, p: Array, calibrator: Calibrator, weight: Array) -> bool:
