@@ -36,8 +36,13 @@ def pool(jobs: int, scheduler: str) -> Iterator[Executor]:
 def _client(scheduler: str) -> Any:
     try:
         from distributed import Client
+        from distributed.comm import get_address_host_port
     except ImportError as error:
         raise AtipscalError("scheduler needs dask. In atipscal's checkout, run: pip install '.[cluster]'") from error
+    try:
+        get_address_host_port(scheduler)  # a Client given a malformed address hangs as it closes
+    except ValueError as error:
+        raise AtipscalError(f"scheduler={scheduler!r} is not an address like tcp://HOST:PORT: {error}.") from error
     try:
         return Client(scheduler, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:

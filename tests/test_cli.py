@@ -78,6 +78,8 @@ def test_an_existing_table_needs_the_flag(command, master):
         ("detector absent.csv out.json", "absent.csv"),
         ("batch a.ms --jobs many", "invalid int value"),
         ("batch a.ms --jobs -1", "positive number"),
+        ("batch a.ms --scheduler 8786", "not an address"),
+        ("batch a.ms --scheduler pigeon://", "not an address"),
         ("batch a.ms --scale 0", "scale=0"),
         ("demo --folder /dev/null/demo", "cannot make the folder"),
         ("demo --folder=", "folder='' is not valid"),
