@@ -66,7 +66,7 @@ class Comparison:
         self.example: Example | None = None
         self.samples = self.flagged = 0
         self.scans_without_solutions = 0
-        self.check_offered = False
+        self.check_offered = self.covers_calibrator = False
         chosen = [(execution, *_choose(observation, execution, channels, checkfield)) for execution in executions]
         descriptions = np.concatenate([execution.runs.description[pick] for execution, pick, _ in chosen])
         offered = set(np.unique(observation.window_of(descriptions)).tolist())
@@ -111,9 +111,16 @@ class Comparison:
         self.within.tally.merge(own.tally)
         self.executions.append((execution, own))
         self.check_offered |= bool(on_check.any())
-        solved = [schedule.segment_at(self.stored.windows[window].time_s) for window in reader.windows]
-        if solved:
-            self.scans_without_solutions += len(np.setdiff1d(reader.segment, np.concatenate(solved)))
+        self._count_coverage(reader, schedule, on_calibrator)
+
+    def _count_coverage(self, reader: visibilities.Reader, schedule: Schedule, on_calibrator: Array) -> None:
+        """Which of the scans read hold any of the table's solutions."""
+        scans = np.unique(reader.segment)
+        covered = np.zeros(len(scans), bool)
+        for window in reader.windows:
+            covered |= np.isin(scans, schedule.segment_at(self.stored.windows[window].time_s))
+        self.scans_without_solutions += int((~covered).sum())
+        self.covers_calibrator |= bool(on_calibrator[scans[covered]].any())
 
     def _tracks(self, reader: visibilities.Reader, schedule: Schedule) -> Iterable[tuple[int, Track]]:
         if not reader.windows:

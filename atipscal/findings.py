@@ -118,9 +118,11 @@ def _judge(comparison: Comparison) -> tuple[bool, str]:
         return False, f"Do not apply the table: {takes} within scans, but {_change(across)} between them."
     if _measured(check):
         takes += f", and the check source's {_change(check)}"
-    if not scatter.clearly_better(within.tally):
-        return False, f"The table makes no real difference: {takes}."
-    return True, f"The table helps: {takes}."
+    if scatter.clearly_better(within.tally):
+        return True, f"The table helps: {takes}."
+    if not comparison.covers_calibrator:
+        return False, "The table cannot be judged: none of its solutions falls in a calibrator scan."
+    return False, f"The table makes no real difference: {takes}."
 
 
 def _caveats(comparison: Comparison) -> list[str]:

@@ -111,9 +111,10 @@ def test_result_is_strict_json_with_these_keys(made):
     assert f"{result['check']['rms_with_deg']:.1f}" in findings.describe(result)[4]
 
 
-def test_nothing_is_changed(copy, table):
+def test_only_the_report_is_written(copy, table):
     before = fingerprint(copy), fingerprint(table)
-    atipscompare(copy, table, report="page.html")
+    Path("page.html").write_text("an older report")
+    atipscompare(copy, table, report="page.html", overwrite=True)
     assert (fingerprint(copy), fingerprint(table)) == before
     assert Path("page.html").read_text("utf-8").count("<svg") == 6
 
@@ -210,6 +211,7 @@ def test_scans_without_solutions_are_counted(vis, table):
     keep_rows(table, where(table, FIELD_ID=BANDPASS))
     result = atipscompare(vis, table, calfield="PHASECAL")
     assert result["improvement"] == pytest.approx(1, abs=1e-3)
+    assert not result["helps"] and "none of its solutions falls in a calibrator scan" in result["reason"]
     assert "no solutions in 7 of the scans" in result["reason"]
 
 
@@ -234,6 +236,16 @@ def test_executions_are_compared_apart(made, copy, table):
     assert result["rms_without_deg"] == pytest.approx(made[2]["rms_without_deg"], rel=1e-3)
     assert "makes 1 of the 2 executions worse" in result["reason"]
     assert f"Calibrators from {second['start']}" in Path("page.html").read_text("utf-8")
+
+
+def test_an_execution_whose_window_the_table_lacks_has_no_figures(copy, table):
+    cut_s = read(copy, "TIME", where(copy, FIELD_ID=PHASECAL)).mean()
+    keep_rows(copy, where(copy, lambda get: get("DATA_DESC_ID") == (get("TIME") > cut_s)))
+    keep_rows(table, where(table, SPECTRAL_WINDOW_ID=1))
+    result = atipscompare(copy, table)
+    first, second = result["executions"]
+    assert first["improvement"] is None and second["improvement"] == result["improvement"] > 2
+    assert "no solutions for spw 0" in result["reason"]
 
 
 def test_reading_in_small_parts_gives_the_same(made, monkeypatch):
@@ -311,12 +323,10 @@ def test_other_tables_are_refused(vis, table):
         atipscompare(vis, table)
 
 
-def test_a_report_replaces_only_a_report_and_only_when_told(vis, table):
+def test_a_report_goes_neither_over_a_file_unasked_nor_into_the_table(vis, table):
     Path("page.html").write_text("mine")
     with pytest.raises(AtipscalError, match="overwrite=True"):
         atipscompare(vis, table, report="page.html")
     with pytest.raises(AtipscalError, match="lies inside"):
         atipscompare(vis, table, report=table / "page.html", overwrite=True)
     assert Path("page.html").read_text() == "mine"
-    atipscompare(vis, table, report="page.html", overwrite=True)
-    assert "The table helps" in Path("page.html").read_text("utf-8")

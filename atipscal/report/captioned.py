@@ -16,8 +16,13 @@ def sections(content: Content, compared: Result | None) -> list[str]:
         section("Rms against baseline length", _rms(tests) if tests else ""),
         section("Structure function in time", _structure(content, series) if series and len(series.lag_s) else ""),
         section("Coherence", _coherence(tests) if tests else ""),
-        section("The table's phase", _table_phase(content) if len(content.table_s) else ""),
+        section("The table's phase", _table_phase(content) if _turns(content) else ""),
     ]
+
+
+def _turns(content: Content) -> bool:
+    """A table of ones has nothing to show."""
+    return bool((abs(content.table_deg) > 0).any())
 
 
 def _against_time(content: Content, series: Series) -> str:
@@ -34,7 +39,8 @@ def _against_power(content: Content, series: Series) -> str:
         return element("p", content.no_power)
     caption = (
         f"The mean over the bands of {power.description}, on {_baselines(content)}. The correlation is "
-        f"{power.correlation:.2f}. Noise in the power makes the points lie flatter than the true slope."
+        f"{power.correlation:.2f}. Noise in the power makes the points lie flatter than the true slope. In "
+        "ALMA's sign convention the phase falls as the power rises."
     )
     if power.model_slope is None:
         caption += " The power is not in kelvins, so it is shown in per cent of its mean and the model gives no slope."

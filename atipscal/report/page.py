@@ -24,14 +24,15 @@ th { vertical-align: bottom; font-weight: 600; line-height: 1.25 }
 .number { text-align: right; font-variant-numeric: tabular-nums }
 td.number { white-space: nowrap }
 tr.problem { background: #fdf3e3 }
+tr.problem td:last-child { min-width: 11em }
 @media print { figure, tr { break-inside: avoid } h2 { break-after: avoid } }
 """
 _DECLINED = (
     "atipscal declined to correct, so every solution in the table is one and none is flagged. Applying it is safe "
-    "and changes nothing: the figures without and with it are the same. Where power follows the atmosphere, the "
-    "scaled power lies on the phase, and phase against power forms a line. A shapeless cloud means that noise, "
-    "drift or liquid water dominates the power, or that the calibrator is too faint. A brighter calfield or another "
-    "powersource may do better."
+    "and changes nothing: in the plots, the points with the table hide those without. Where power follows the "
+    "atmosphere, the scaled power lies on the phase, and phase against power forms a line. A shapeless cloud means "
+    "that noise, drift or liquid water dominates the power, or that the calibrator is too faint. A brighter calfield "
+    "or another powersource may do better."
 )
 _TESTS = (
     "Each figure is what remains after one gain solution per calibrator scan, as gaincal gives with solint='inf'. "

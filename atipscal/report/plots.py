@@ -67,7 +67,7 @@ def _label(text: str) -> str:
 
 
 def _legend_above(axes: Axes) -> None:
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1.12), ncols=3, borderaxespad=0, borderpad=0)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1.12), ncols=3, markerscale=1.5, borderaxespad=0, borderpad=0)
 
 
 @_svg
@@ -100,7 +100,8 @@ def against_power(series: Series, power: PowerSeries) -> Figure:
     good = np.isfinite(power.values)
     some = slice(None, None, int(good.sum()) // MOST_POINTS + 1)
     x, y = power.values[good][some], series.phase_deg[0][good][some]
-    axes.plot(x, y, ".", color=WITHOUT, markersize=3, markeredgewidth=0, alpha=0.45, rasterized=True)
+    size = 3 if len(x) > 1500 else 6
+    axes.plot(x, y, ".", color=WITHOUT, markersize=size, markeredgewidth=0, alpha=0.45, rasterized=True)
     axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())  # the points set the limits, not the lines
     ends, per = np.array(axes.get_xlim()), f"degrees per {power.unit}"
     axes.plot(ends, power.slope * ends, color=POWER, label=f"fitted by {power.slope_origin}: {power.slope:.1f} {per}")

@@ -61,7 +61,7 @@ def _problem(improvement: float | None, usual: float) -> str:
         return "nothing to compare: flagged in the data or the table, or too faint"
     if improvement < WORSE:
         return "worse with the table"
-    return "gains far less than the others" if improvement < LAGGING * usual else ""
+    return "improves less than most" if improvement < LAGGING * usual else ""
 
 
 def found(task: Result) -> str:

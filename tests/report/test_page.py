@@ -133,7 +133,8 @@ def test_a_declined_table_is_explained(master):
     result = atipscal(master("syscal", noise_k=5.0, **SMALL)[0], "table", report="page.html")
     page = opened_page()
     assert not result["applied"] and page.text("h1") == [result["reason"]]
-    assert page.text("h2")[0] == "Why the table changes nothing" and set(PLOTS) <= set(page.text("h2"))
+    assert page.text("h2")[0] == "Why the table changes nothing"
+    assert [heading for heading in page.text("h2") if heading in PLOTS] == PLOTS[:-1]
     assert abs(page.slope("fitted by least squares")) < 0.05 * abs(page.slope("model"))
 
 
@@ -147,21 +148,20 @@ def test_with_no_calibrator_it_shows_the_table_and_says_why(observed):
     assert "calibration intent" in page.text("p")[0]
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_another_programs_table_gets_the_power_and_both_slopes(master, sign):
-    vis, _ = master("syscal", signs=(sign,), absorption=1.0, **SMALL)
+def test_another_programs_table_gets_the_power_and_both_slopes(master):
+    vis, _ = master("syscal", signs=(-1,), absorption=1.0, **SMALL)
     result = atipscal(vis, "table")
     with opened(Path("table"), write=True) as table:
         table.tool.removekeyword("ATIPSCAL_RESULT")
     compared = atipscompare(vis, "table", report="page.html")
     page = opened_page()
     assert page.text("h1") == [compared["reason"].partition(". ")[0] + "."]
-    assert page.slope("model") == pytest.approx(-sign * result["model_degrees_per_k"], rel=0.01)
+    assert page.slope("model") == pytest.approx(result["model_degrees_per_k"], rel=0.01)
     assert page.slope("fitted by least squares") == pytest.approx(page.slope("model"), rel=0.15)
 
 
 def test_a_log_that_is_gone_leaves_the_other_plots(master):
-    vis, truth = master("syscal", signs=(1,), absorption=1.0, **SMALL)
+    vis, truth = master("syscal", signs=(-1,), absorption=1.0, **SMALL)
     columns = (read(vis / "SYSCAL", name) for name in ("TIME", "ANTENNA_ID", "TSYS"))
     lines = [f"{time_s / 86400:.9f},{truth.names[antenna]},{kelvin[0]}" for time_s, antenna, kelvin in zip(*columns)]
     Path("log.csv").write_text("\n".join(["time,antenna,power", *lines]))
@@ -204,6 +204,15 @@ assert "matplotlib" in sys.modules and "matplotlib.pyplot" not in sys.modules
 """
     paths = [awkward[0]["parameters"][name] for name in ("vis", "caltable")]
     subprocess.run([sys.executable, "-c", script, *paths], check=True)
+
+
+def test_real_data_that_are_declined_get_a_page(real):
+    result = atipscal(
+        real("sza-tsys.ms"), "table", calfield="3C273", spw="0~3", powersource="syscal", report="page.html"
+    )
+    page = opened_page()
+    assert page.text("h1") == [result["reason"]] and "Why the table changes nothing" in page.text("h2")
+    assert [tag for tag, _ in page.tags].count("svg") == len(PLOTS) - 1
 
 
 def test_fifty_antennas_fit_in_a_small_page(master):
