@@ -17,9 +17,9 @@ from ..simulate import RECIPES, TARGET, Truth, score, simulate
 
 RADII_M = (50.0, 200.0, 800.0)
 CASES = {"without": "calibrator only", "paper": "method='paper'", "optimal": "method='optimal'"}
-# An hour in summer air, with a 1 Jy point as the target.
+# Forty minutes in summer air, with a 1 Jy point as the target.
 SCENE = replace(
-    RECIPES["syscal"], antennas=8, channels=1, products=("XX",), wet_um=400.0, dump_s=4.0, target_s=300.0, cycles=10
+    RECIPES["syscal"], antennas=8, channels=1, products=("XX",), wet_um=400.0, dump_s=5.0, target_s=300.0, cycles=7
 )
 USABLE = 0.8  # coherence
 PIXELS = 128
@@ -68,6 +68,8 @@ def observe(radius_m: float, scratch: Path) -> Track:
     stem = f"radius{radius_m:.0f}"
     vis = scratch / f"{stem}.ms"
     truth = simulate(replace(SCENE, radius_m=radius_m), vis)
+    with opened(vis / "OBSERVATION", write=True) as table:
+        table.tool.putcell("TELESCOPE_NAME", 0, "BIMA")  # the name under which tclean knows the site
     length_m, cases = geometry.distances(truth.position_m)[np.triu_indices(SCENE.antennas, 1)], {}
     for case, label in CASES.items():
         log.progress(f"imaging baselines up to {length_m.max():.0f} m, {label}")
@@ -91,6 +93,9 @@ def _image(vis: Path, name: Path, longest_m: float) -> Array:
         cell=f"{fringe_arcsec / 4:.6f}arcsec",
         mask=f"circle[[{PIXELS // 2}pix,{PIXELS // 2}pix],{SOURCE_PIXELS}pix]",
         niter=200,
+        minpsffraction=1e-3,  # with the next, one major cycle: enough for a point, and much faster
+        maxpsffraction=1e-3,
+        nmajor=1,
     )
     with opened(name.with_suffix(".image")) as image:
         return image.read("map").reshape(PIXELS, PIXELS)

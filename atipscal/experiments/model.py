@@ -36,7 +36,7 @@ def curves() -> Curves:
         mean = trapezoid(absorption * density, HEIGHT_M) / trapezoid(density, HEIGHT_M)
         approximate, exact = paper.phase_per_kelvin(LIGHT_M_S / hz, HEIGHT_M, absorption)
         column = paper.phase_from_brightness(LIGHT_M_S / hz, kelvin[0], mean, 1.0)
-        rows.append([*np.degrees([approximate, exact, column]), mean])
+        rows.append([*np.degrees(np.array([approximate, exact, column])), mean])
     return Curves(*np.transpose(rows))
 
 

@@ -46,7 +46,8 @@ def correlation(records: list[Record]) -> Figure:
 
 def final_test(tracks: list[imaging.Track]) -> Figure:
     figure = Figure((11, 6.2), DPI, layout="constrained")
-    images, coherence = figure.subfigures(1, 2, width_ratios=(6, 5))
+    halves = figure.add_gridspec(1, 2, width_ratios=(6, 5))
+    images, coherence = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     grid = images.subplots(len(tracks), len(imaging.CASES), squeeze=False)
     for row, track in zip(grid, tracks):
         for axes, found in zip(row, track.cases.values()):

@@ -7,37 +7,38 @@ from . import geometry
 
 TERMS = 10
 AIR_K = 275.0  # an error here changes only what all antennas share
+SHAPE_ERROR = 0.01  # the share of a real pickup that the terms cannot follow
 
 
 def terms(azimuth: Array, elevation: Array) -> Array:
-    """[sample, term]: cos(el)**2 and cos(el)**4, each times 1, cos az, sin az, cos 2az, sin 2az."""
+    """[sample, term]: z**2 and z**4, each times 1, cos az, sin az, cos 2az, sin 2az. z is 1 at the horizon."""
     around = np.stack([np.ones_like(azimuth), *(f(n * azimuth) for n in (1, 2) for f in (np.cos, np.sin))], axis=-1)
-    low = np.cos(elevation)[:, None] ** 2
+    low = (1 - elevation[:, None] / (np.pi / 2)) ** 2
     return np.concatenate([low * around, low**2 * around], axis=-1)
 
 
 def fit(antenna: Array, azimuth: Array, elevation: Array, kelvin: Array) -> Array:
-    """Coefficients [antenna, term] in kelvins, from a sky survey; `antenna` counts from zero.
+    """Coefficients [antenna, term] in kelvins, from a sky survey [sample]; `antenna` counts from zero.
 
-    The sky's own glow is fitted with them: one opacity for the array, and a level for each antenna.
+    The sky's own glow is fitted with them: one opacity for the array, and a level for each antenna. Sky and ground
+    both brighten toward the horizon, so of the opacities that fit alike, the one that needs least pickup is taken.
     """
-    from scipy.optimize import minimize_scalar
-
     airmass = geometry.airmass(elevation)
     groups = [antenna == one for one in range(antenna.max() + 1)]
-    designs = [np.column_stack([terms(azimuth[g], elevation[g]), np.ones(g.sum())]) for g in groups]
+    designs = [np.column_stack([terms(azimuth[rows], elevation[rows]), np.ones(rows.sum())]) for rows in groups]
+    inverses = [np.linalg.pinv(design) for design in designs]
 
     def solve(opacity: float) -> tuple[float, Array]:
-        left = kelvin - AIR_K * -np.expm1(-opacity * airmass)
-        fitted = [np.linalg.lstsq(design, left[g], rcond=None)[0] for design, g in zip(designs, groups)]
-        return sum(((left[g] - d @ c) ** 2).sum() for d, g, c in zip(designs, groups, fitted)), np.array(fitted)
+        left, cost, fitted = kelvin + AIR_K * np.expm1(-opacity * airmass), 0.0, []
+        for rows, design, inverse in zip(groups, designs, inverses):
+            found = inverse @ left[rows]
+            pickup = design[:, :TERMS] @ found[:TERMS]
+            cost += np.sum((left[rows] - design @ found) ** 2 + (SHAPE_ERROR * pickup) ** 2)
+            fitted.append(found[:TERMS])
+        return cost, np.array(fitted)
 
-    tried = np.linspace(0, 1, 101)  # a thin and a thick sky can both fit roughly, so scan before refining
-    rough = tried[np.argmin([solve(opacity)[0] for opacity in tried])]
-    best = minimize_scalar(
-        lambda t: solve(t)[0], bounds=(rough - 0.01, rough + 0.01), method="bounded", options={"xatol": 1e-7}
-    )
-    return solve(best.x)[1][:, :TERMS]
+    # A thin and a thick sky can both fit roughly, so scan them all.
+    return min(map(solve, np.linspace(0, 1, 2001)), key=lambda solved: solved[0])[1]
 
 
 def covered(azimuth: Array, elevation: Array) -> bool:

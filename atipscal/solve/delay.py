@@ -78,7 +78,7 @@ def _spectra(calibrator: Calibrator, sampled: Array) -> tuple[Array, Array]:
         if stop - first < SHORTEST_SCAN:
             continue
         change = np.diff(series[first:stop], axis=0)  # the sky is red, and its changes much less so
-        good = np.isfinite(change).all(axis=-1)
+        good = np.isfinite(change.sum(axis=-1))
         change = np.nan_to_num(robust.demean(np.where(good[..., None], change, np.nan), axis=1))
         taper = np.hanning(len(change) + 2)[1:-1] ** 0.5
         hz = np.fft.rfftfreq(len(change), dump_s)
