@@ -154,8 +154,8 @@ _REPORT = Parameter("report", "path", "", "An HTML report to write.")
 ATIPSCAL = Task(
     "atipscal",
     "Turn each antenna's total power into a table that corrects the atmosphere's phase.",
-    "Returns a dict with `applied`, `reason`, `powersource`, `improvement` and `antennas`. If the power does not help,\n"
-    "the table is all ones and `applied` is False. A wrong call or no usable power raises AtipscalError.",
+    "Returns a dict with `applied`, `reason`, `powersource`, `improvement` and `antennas`. If the power does not\n"
+    "help, the table is all ones and `applied` is False. A wrong call or no usable power raises AtipscalError.",
     (
         _VIS,
         Parameter("caltable", "path", "", "The T Jones table to write.", required=True),

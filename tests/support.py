@@ -34,7 +34,12 @@ def edit(path, column, change, rows=None):
         with table.select(rows) as some:
             old = some.read(column)
             new = np.asarray(change(old) if callable(change) else change)
-            some.tool.putcol(column, np.array(np.broadcast_to(new, old.shape)).T)
+            new = np.array(np.broadcast_to(new, old.shape))
+            if new.dtype.kind == "U":  # putcol would cut non-ASCII text short
+                for row, text in enumerate(new.tolist()):
+                    some.tool.putcell(column, row, text)
+            else:
+                some.tool.putcol(column, new.T)
 
 
 def keep_rows(path, rows):

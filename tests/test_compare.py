@@ -61,21 +61,11 @@ def rms_deg(phase):
     return np.degrees(np.sqrt(np.nanmean(phase**2)))
 
 
-def run_wvrgcal(vis, truth, table):
-    """It crashes on a set that does not say where the antennas point."""
-    dumps = truth.dumps
-    with opened(vis / "POINTING", write=True) as pointing:
-        if not pointing.rows:
-            toward = dict.fromkeys(("DIRECTION", "TARGET"), np.c_[dumps.azimuth, dumps.elevation][:, None])
-            pointing.append(len(dumps.time_s), TIME=dumps.time_s, INTERVAL=truth.scene.dump_s, ANTENNA_ID=0, **toward)
-    assert casatasks().wvrgcal(str(vis), table, toffset=0, segsource=False)["success"]
-    return table
-
-
 @pytest.mark.parametrize("writer", ["atipscal", "wvrgcal"])
-def test_figures_are_those_of_gaincal_and_applycal(master, vis, table, copy, writer):
+def test_figures_are_those_of_gaincal_and_applycal(vis, table, copy, writer):
     if writer == "wvrgcal":
-        table = run_wvrgcal(copy, master("wvr", **SCENE)[1], "obs.wvr")
+        table = "obs.wvr"
+        assert casatasks().wvrgcal(str(copy), table, toffset=0, segsource=False)["success"]
     result = atipscompare(vis, table)
     assert result["helps"] and result["improvement"] > 2
     assert result["fitted"] is (True if writer == "atipscal" else None)

@@ -113,7 +113,8 @@ def test_a_read_only_set(ms):
 def test_a_set_that_another_program_has_locked(ms):
     hold = (
         "import atipscal, casatools, sys; t = casatools.table(); "
-        "t.open(sys.argv[1], lockoptions={'option': 'permanent'}, nomodify=False); print(t.haslock(), flush=True); input()"
+        "t.open(sys.argv[1], lockoptions={'option': 'permanent'}, nomodify=False); "
+        "print(t.haslock(), flush=True); input()"
     )
     with subprocess.Popen([sys.executable, "-c", hold, ms], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
         assert other.stdout.readline().strip() == b"True"
@@ -154,7 +155,8 @@ def test_a_kill_leaves_the_old_table_whole(ms, moment):
     before = fingerprint(TABLE)
     die = (
         "import os, sys; sys.setprofile(lambda frame, event, _: event == 'return' and "
-        f"frame.f_code.co_name == {moment!r} and frame.f_code.co_filename.endswith('caltable.py') and os.kill(os.getpid(), 9))"
+        f"frame.f_code.co_name == {moment!r} and frame.f_code.co_filename.endswith('caltable.py') "
+        "and os.kill(os.getpid(), 9))"
     )
     script = CALL.replace("; atipscal(", f"; {die}; atipscal(")
     assert subprocess.run([sys.executable, "-c", script, ms, TABLE]).returncode == -signal.SIGKILL

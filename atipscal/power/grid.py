@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import limits
+from ..casa import log
 from ..casa.metadata import Window
+from ..physics.transfer import COSMIC_K
 from ..records import Array, Power, Schedule, Unit
 from ..solve import robust, timing
 
@@ -48,6 +50,9 @@ def assemble(
     allowed: tuple[float, float] | None = None,
 ) -> Power:
     """Values outside `allowed` are dropped; by default those that no power in this unit can have."""
+    if unit == "K" and not allowed and not _credible_kelvins(bands):
+        log.assume(f"the values ({description}) cannot be kelvins, and are used as raw counts.")
+        unit = "counts"
     low, high = allowed or (0.0, HIGHEST_K if unit == "K" else 1e30)
     bands = [band for band in bands if (band.band_hz > 0).all()]
     if not any(during(schedule, band.time_s).any() for band in bands):
@@ -78,6 +83,13 @@ def assemble(
     if len(time_s) > 2 and not (highest - lowest > 2e-6 * np.abs(highest)).any():
         raise Absent("the values are constant")
     return Power(carrier, description, unit, time_s, float(cadence), values, np.array(band_of), tuple(kept), source)
+
+
+def _credible_kelvins(bands: list[Samples]) -> bool:
+    """False if the values that vary are mostly too low or too high; a constant is an importer's word for none."""
+    levels = [robust.median(np.where(band.values > 0, band.values, np.nan)) for band in bands]
+    varied = np.array([level for level, band in zip(levels, bands) if np.mean(band.values == level) < 0.3])
+    return not (robust.median(varied) < COSMIC_K or robust.median(varied) > HIGHEST_K)
 
 
 def _by_antenna(band: Samples, schedule: Schedule, low: float, high: float) -> dict[int, tuple[Array, Array]]:

@@ -10,7 +10,7 @@ from ..casa.observation import Observation
 from ..casa.tables import subtable
 from ..records import Array, Power
 from ..solve import robust, timing
-from .grid import Absent, assemble
+from .grid import Absent, Samples, assemble
 from .subtables import by_window
 
 SMOOTHINGS_S = (1000.0, 250.0, 60.0)
@@ -31,25 +31,28 @@ def read_syspower(observation: Observation, execution: Execution) -> Power:
                 continue
             usable = requantizer is not None and requantizer.shape == total.shape and (requantizer > 0).any()
             digital = requantizer**2 if usable else 1.0  # type: ignore[operator]
-            total = robust.divide(np.where(total > 0, total, np.nan), digital)
+            total = robust.divide(np.where((total > 0) & (total < 1e30), total, np.nan), digital)
             difference = robust.divide(np.full_like(total, np.nan) if difference is None else difference, digital)
             kelvin_per_count = np.full(total.shape, np.nan)
             order = np.lexsort((keys.time_s, keys.antenna))
+            # A repeated row would make the diode's noise look smaller than it is.
+            order = order[np.r_[True, (np.diff(keys.time_s[order]) != 0) | (np.diff(keys.antenna[order]) != 0)]]
             for first, last in zip(*timing.bounds(keys.antenna[order])):
                 own = order[first:last]
                 diode_k = diodes.get((int(keys.antenna[own[0]]), window), np.zeros(0))
                 for hand in range(min(total.shape[1], len(diode_k))):
                     counts = _diode_counts(keys.time_s[own], total[own, hand], difference[own, hand])
                     kelvin_per_count[own, hand] = diode_k[hand] / counts
-            bands.append(replace(keys, values=(total / 2).astype(np.float32)))
-            scales.append(np.where(kelvin_per_count > 0, kelvin_per_count, np.nan).astype(np.float32))
+            bands.append(Samples(keys.band_hz, keys.time_s[order], keys.antenna[order], total[order] / 2))
+            scales.append(np.where(kelvin_per_count > 0, kelvin_per_count, np.nan)[order].astype(np.float32))
     calibrated = bool(scales) and np.mean([np.isfinite(scale).mean() for scale in scales]) > 0.5
     if calibrated:
         bands = [replace(b, values=_in_kelvin(b.values, scale, b.antenna)) for b, scale in zip(bands, scales)]
     elif bands:
         log.assume("CALDEVICE or SWITCHED_DIFF gives no noise diode, so SWITCHED_SUM is used as raw counts.")
-    unit = "K" if calibrated else "counts"
-    return assemble("syspower", "switched power in SYSPOWER", unit, bands, execution.schedule)  # type: ignore[arg-type]
+    return assemble(
+        "syspower", "switched power in SYSPOWER", "K" if calibrated else "counts", bands, execution.schedule
+    )
 
 
 def _in_kelvin(counts: Array, scale: Array, antenna: Array) -> Array:
@@ -80,7 +83,7 @@ def _diodes(observation: Observation, time_s: float) -> dict[tuple[int, int], Ar
 def _diode_counts(time_s: Array, total: Array, difference: Array) -> Array:
     """The receiver's gain as the diode shows it. It is noisy, so it may vary only as far as the data insist."""
     gain = _attenuator(total, difference)
-    difference = difference / gain
+    difference = np.where(np.abs(difference) < 1e30, difference / gain, np.nan)
     centre = robust.median(difference)
     noise = robust.sigma(np.diff(difference)) / np.sqrt(2)
     good = np.abs(difference - centre) <= 6 * noise + 0.2 * np.abs(centre)
@@ -104,8 +107,10 @@ def _diode_counts(time_s: Array, total: Array, difference: Array) -> Array:
 
 def _attenuator(total: Array, difference: Array) -> Array:
     """Steps that sum and difference share: smoothing would turn them into ramps."""
+    total = total.astype(float)
     gain, ratio = np.ones(len(total)), total[1:] / total[:-1]
-    for step in np.flatnonzero(np.abs(np.log(ratio)) > 0.03)[:50] + 1:
+    lasting = np.abs(np.log(total[2:] / total[:-2])) > 0.03  # a spike is gone by the next sample
+    for step in np.flatnonzero((np.abs(np.log(ratio[:-1])) > 0.03) & lasting)[:200] + 1:
         before, after = slice(max(step - 20, 0), step), slice(step, step + 20)
         moved = [robust.divide(robust.median(x[after]), robust.median(x[before])) - 1 for x in (total, difference)]
         if all(abs(change - (ratio[step - 1] - 1)) < 0.3 * abs(ratio[step - 1] - 1) for change in moved):

@@ -37,6 +37,8 @@ def write_ms(truth: Truth, path: Path) -> None:
         for scan in np.unique(truth.dumps.scan):
             _write_cross(truth, main, np.flatnonzero(truth.dumps.scan == scan), rng)
             _write_autos(truth, main, np.flatnonzero(truth.samples.scan == scan), readings)
+    if truth.scene.carrier == "wvr":
+        _write_pointing(truth, path / "POINTING")
     if truth.scene.carrier == "syscal":
         blank.add_subtable(path, "SYSCAL", TSYS=column("float", 1, "K"))
         _write_by_window(truth, path / "SYSCAL", TSYS=readings)
@@ -150,6 +152,17 @@ def _write_weather(truth: Truth, path: Path) -> None:
     _add(path / "WEATHER", len(time_s), TIME=time_s, INTERVAL=time_s[1] - time_s[0], ANTENNA_ID=0, **readings)
 
 
+def _write_pointing(truth: Truth, path: Path) -> None:
+    """wvrgcal crashes without it."""
+    dumps, antennas = truth.dumps, truth.scene.antennas
+    toward = np.repeat(np.stack([dumps.azimuth, dumps.elevation], axis=1), antennas, axis=0)[:, None]
+    keys = {"TIME": np.repeat(dumps.time_s, antennas), "ANTENNA_ID": np.tile(np.arange(antennas), len(dumps.time_s))}
+    with opened(path, write=True) as table:
+        for name in ("DIRECTION", "TARGET"):
+            table.tool.putcolkeyword(name, "MEASINFO", {"type": "direction", "Ref": "AZELGEO"})
+        table.append(len(toward), INTERVAL=truth.scene.dump_s, TRACKING=True, DIRECTION=toward, TARGET=toward, **keys)
+
+
 def _write_cross(truth: Truth, main: Table, dumps: Array, rng: np.random.Generator) -> None:
     scene = truth.scene
     one, two = np.triu_indices(scene.antennas, 1)
@@ -157,7 +170,7 @@ def _write_cross(truth: Truth, main: Table, dumps: Array, rng: np.random.Generat
     for window in range(len(scene.ghz)):
         for some in np.split(dumps, range(step, len(dumps), step)):
             uvw, values = correlator.uvw_m(truth, some), correlator.visibilities(truth, window, some, rng)
-            uvw = (uvw[:, two] - uvw[:, one]).reshape(-1, 3)
+            uvw = (uvw[:, one] - uvw[:, two]).reshape(-1, 3)
             _write_rows(main, truth.dumps, some, (one, two), values, window, scene.dump_s, UVW=uvw, PROCESSOR_ID=0)
 
 

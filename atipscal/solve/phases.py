@@ -60,8 +60,8 @@ def solve_with_errors(sums: Array, weight: Array, antennas: int) -> tuple[Array,
     steady = robust.divide((left * weight).sum(axis, keepdims=True), total, 0)
     fitted = (total > 0).sum() + (np.maximum((gain != 0).sum(axis=1) - 1, 0).sum() * (1 - 1 / len(sums))) / 2
     noise = (weight * np.abs(left - steady) ** 2).sum() / max((weight > 0).sum() - fitted, 0.5)
-    signal = np.maximum(np.abs(steady) ** 2 - robust.divide(noise, total, 0), 0)
-    variance = robust.divide(noise / 2, per_antenna(weight * signal, antennas), np.inf)
+    signal = np.abs(steady) ** 2 - robust.divide(noise, total, 0)
+    variance = robust.divide(noise / 2, np.maximum(per_antenna(weight * signal, antennas), 0), np.inf)
     variance[gain == 0] = np.nan
     # Where most solutions are noise, the few that claim better do so by chance.
     sound = (gain != 0) & (variance < WORST_VARIANCE) & (robust.median(variance) < WORST_VARIANCE)

@@ -103,7 +103,7 @@ def _combine(normal: Array, pull: Array, prior: Prior, largest_scale: float) -> 
     if prior.scale_error is None:
         ridge = prior.precision(1.0) / max(2 * largest_scale, 1e-150) ** 2
         return np.linalg.lstsq(normal + ridge, pull, rcond=1e-14)[0]
-    loose = prior.precision(3.0)
+    loose = prior.precision(max(3.0, largest_scale))
     scale = np.linalg.solve(normal + loose, pull + loose @ prior.weights).sum() / prior.weights.sum()
     error = np.sqrt(np.linalg.inv(normal + loose).sum()) / abs(prior.weights.sum())
     # A model that the calibrator plainly contradicts is simply wrong here, and gives way.
