@@ -6,7 +6,7 @@ import numpy as np
 
 from ..physics import geometry
 from ..records import Array
-from . import anchor, contrasts, response, robust, spatial, verdict
+from . import contrasts, response, robust, spatial, verdict
 from . import calibrator as calibrators
 from .aligned import Aligned, on_calibrator
 from .calibrator import Calibrator
@@ -105,14 +105,7 @@ class Trial:
 
     def path(self) -> Array:
         """[time, antenna], for the working antennas, from all of the calibrator."""
-        path = self.fitted.path(self.smoothed.sky, self.smoothed.shared)
-        if self.calibrator is None or self._problem.settings.scale != "fit":
-            return path
-        scale = float(robust.divide(robust.rms(path), robust.rms(self.smoothed.sky @ self.aligned.weights), 0))
-        rad_per_m = float(np.abs(self._problem.windows.rad_per_m[self._problem.solved]).max())
-        return path - anchor.correction(
-            self.smoothed.offsets, scale, self.aligned.channels, self.calibrator, path, rad_per_m
-        )
+        return self.fitted.path(self.smoothed.sky, self.smoothed.shared)
 
     def neighbours(self) -> Array:
         """Weights [antenna, antenna] that keep the working antennas and estimate the others within reach."""
