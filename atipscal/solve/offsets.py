@@ -6,7 +6,7 @@ from ..physics import geometry
 from ..records import Array
 from . import robust
 
-SHARED, TILT, CURVED, SOURCE, CREEP = range(5)  # families of shapes; each has one prior variance
+SHARED, GROUND, TILT, CURVED, SOURCE, CREEP = range(6)  # families of shapes; each has one prior variance
 CURVED_RAD = 0.5
 MOST_SOURCES = 10
 
@@ -20,7 +20,7 @@ def shapes(time_s: Array, segment: Array, source: Array, look: Array, shared: Ar
     known = np.isfinite(look.sum(axis=1))
     if known.any():
         look = np.where(known[:, None], look, look[known].mean(axis=0))
-        families[TILT] = look
+        families[GROUND], families[TILT] = look[:, 2:], look[:, :2]
         knots = look[np.linspace(0, len(look) - 1, 60).astype(int)]
         power, axes = np.linalg.eigh(np.exp((knots @ knots.T - 1) / CURVED_RAD**2))
         strong = np.flatnonzero(power > 1e-5 * power[-1])[-12:]
