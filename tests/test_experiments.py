@@ -19,6 +19,7 @@ def test_the_whole_run(tmp_path):
     for row, plan in zip(result["observations"], experiments.correlation.OBSERVATIONS):
         assert row["rms_with_deg"] < row["rms_without_deg"] / 2
         assert row["time_constant_s"] == pytest.approx(plan.time_constant_s, abs=0.5)
+        assert row["replay"]["improvement"] > 1.3 and row["replay"]["cost"] > 1
 
     compact, middle, wide = result["configurations"]
     assert compact["without"]["peak_jy"] > middle["without"]["peak_jy"] > wide["without"]["peak_jy"]

@@ -12,6 +12,7 @@ from ..casa import log
 from ..casa.startup import casatasks
 from ..casa.tables import opened
 from ..records import Array
+from ..replay import replay
 from ..simulate import RECIPES, Truth, simulate
 from ..solve import filters
 
@@ -32,6 +33,7 @@ class Record:
 
     plan: Plan
     result: dict[str, Any]
+    replayed: dict[str, Any]  # the same observation, corrected in real time
     time_s: Array  # since the start
     phase_deg: Array
     power_k: Array  # the difference, signed so that it rises with the phase
@@ -44,6 +46,7 @@ class Record:
             **{key: self.result[key] for key in ("model_degrees_per_k", "degrees_per_k", "time_constant_s")},
             "rms_without_deg": self.phase_deg.std(),
             "rms_with_deg": self.corrected_deg.std(),
+            "replay": self.replayed,
         }
 
 
@@ -61,7 +64,7 @@ def observe(plan: Plan, scratch: Path) -> Record:
     series = np.stack([raw, _power_k(truth, result), corrected], axis=1)
     cutoff_hz, halfwidth_s = (result["parameters"][name] for name in ("cutoff", "halfwidth"))
     smooth = filters.low_pass(series, time_s, one_scan, scene.dump_s, cutoff_hz, halfwidth_s)
-    return Record(plan, result, time_s - time_s[0], *(smooth - smooth.mean(axis=0)).T)
+    return Record(plan, result, replay(vis, caltable), time_s - time_s[0], *(smooth - smooth.mean(axis=0)).T)
 
 
 def _phases_deg(vis: Path) -> list[Array]:
@@ -88,4 +91,9 @@ def describe(rows: list[Mapping[str, Any]]) -> list[str]:
             f"  {row['figure']:6d} {row['minutes']:8.0f} {row['model_degrees_per_k']:16.0f} {row['degrees_per_k']:9.0f}"
             f" {row['time_constant_s']:18.2f} {row['rms_without_deg']:12.1f} {row['rms_with_deg']:5.1f}"
         )
-    return lines
+    lines += [
+        "The same in real time: rms (deg) on all baselines, unfiltered",
+        "  figure  without  tracker  table  cost",
+    ]
+    form = "  {:6d} {rms_without_deg:8.1f} {rms_tracked_deg:8.1f} {rms_table_deg:6.1f} {cost:5.2f}"
+    return lines + [form.format(row["figure"], **row["replay"]) for row in rows]

@@ -15,7 +15,8 @@ GHZ = np.arange(72.0, 116.0)  # the array's tuning range
 QUOTED_GHZ = (72.0, 90.0, 115.0)
 HEIGHT_M = np.linspace(0, 20e3, 401)
 WEATHER = atm.Weather(height_m=0.0, kelvin=287.0, hpa=1013.25, humidity=41.8)  # that is 5 g/m3
-PREDICTIONS = ((281.0, 202.0), (278.0, 197.0), (279.0, 208.0))  # kelvins, and degrees per kelvin
+PREDICTED_DEGREES_PER_K = (202.0, 197.0, 208.0)
+TEXT_K, CAPTIONS_K = (281.0, 278.0, 279.0), (320.0, 324.0, 315.0)  # the two accounts of their temperatures
 
 
 @dataclass(frozen=True)
@@ -48,21 +49,25 @@ def summary(found: Curves) -> list[dict[str, Any]]:
             "column_degrees_per_k": found.column[i],
             "exact_degrees_per_k": found.exact[i],
             "atm_m2_kg": found.absorption_m2_kg[i],
-            "implied_m2_kg": [paper.implied_absorption(LIGHT_M_S / (1e9 * GHZ[i]), *one) for one in PREDICTIONS],
+            "implied_by_text_m2_kg": _implied(GHZ[i], TEXT_K),
+            "implied_by_captions_m2_kg": _implied(GHZ[i], CAPTIONS_K),
         }
         for i in np.searchsorted(GHZ, QUOTED_GHZ)
     ]
 
 
+def _implied(ghz: float, kelvin: tuple[float, ...]) -> list[float]:
+    return [paper.implied_absorption(LIGHT_M_S / (1e9 * ghz), *one) for one in zip(kelvin, PREDICTED_DEGREES_PER_K)]
+
+
 def describe(rows: list[Mapping[str, Any]]) -> list[str]:
-    lines = [
-        "Figure 1: degrees per kelvin, and the absorption (m2/kg) that 202, 197 and 208 deg/K would need",
-        "  GHz  eq. 7, ground  eq. 7, column  exact     ATM  implied",
+    ratio = "  {frequency_ghz:3.0f} {approximate_degrees_per_k:14.0f} {column_degrees_per_k:14.0f} "
+    absorption = "  {frequency_ghz:3.0f}  {atm_m2_kg:.5f}   {:.5f} {:.5f} {:.5f}   {:.5f} {:.5f} {:.5f}"
+    return [
+        "Figure 1: degrees per kelvin",
+        "  GHz  eq. 7, ground  eq. 7, column  exact",
+        *((ratio + "{exact_degrees_per_k:6.0f}").format(**row) for row in rows),
+        "The absorption (m2/kg) that the paper's 202, 197 and 208 deg/K would need",
+        "  GHz    ATM's   at the text's kelvins     at the captions'",
+        *(absorption.format(*row["implied_by_text_m2_kg"], *row["implied_by_captions_m2_kg"], **row) for row in rows),
     ]
-    for row in rows:
-        lines.append(
-            f"  {row['frequency_ghz']:3.0f} {row['approximate_degrees_per_k']:14.0f} "
-            f"{row['column_degrees_per_k']:14.0f} {row['exact_degrees_per_k']:6.0f}  {row['atm_m2_kg']:.4f}  "
-            + " ".join(f"{value:.4f}" for value in row["implied_m2_kg"])
-        )
-    return lines

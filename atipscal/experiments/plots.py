@@ -19,7 +19,7 @@ def approximation(curves: model.Curves) -> Figure:
     axes.plot(model.GHZ, curves.approximate, color=ORANGE, label="1: equation 7, absorption at the ground")
     axes.plot(model.GHZ, curves.exact, color=GREY, label="2: without the approximation")
     axes.plot(model.GHZ, curves.column, "--", color=BLUE, label="equation 7, mean absorption of the column")
-    predicted = [degrees_per_k for _, degrees_per_k in model.PREDICTIONS]
+    predicted = model.PREDICTED_DEGREES_PER_K
     axes.axhspan(min(predicted), max(predicted), color=GREY, alpha=0.15, lw=0, label="the paper's three predictions")
     axes.set(xlabel="frequency (GHz)", ylabel="phase per kelvin (deg/K)", title="Figure 1, with ATM's absorption")
     axes.margins(x=0)

@@ -59,7 +59,9 @@ def test_figure_1_in_a_thin_sky_is_the_error_of_the_temperature_alone():
     assert exact / approximate == pytest.approx((287 / 274) ** 2, abs=0.005)
 
 
-def test_the_papers_three_predictions_do_not_share_one_absorption_and_frequency():
+def test_the_papers_three_predictions_follow_its_captions_temperatures_and_not_its_texts():
     implied = [paper.implied_absorption(WAVELENGTH_M, *one) for one in ((281, 202), (278, 197), (279, 208))]
     assert np.degrees(paper.phase_from_brightness(WAVELENGTH_M, 281, implied[0], 1.0)) == pytest.approx(202)
     assert max(implied) / min(implied) == pytest.approx(1.063, abs=0.002)
+    implied = [paper.implied_absorption(WAVELENGTH_M, *one) for one in ((320, 202), (324, 197), (315, 208))]
+    assert max(implied) / min(implied) < 1 + 0.5 / 202  # within their rounding
