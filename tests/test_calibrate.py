@@ -73,6 +73,9 @@ def test_casa_reads_the_table(observed):
     )
     casatasks().listcal(str(ms), str(TABLE), field="1", antenna="2", listfile="listed.txt", pagerows=0)
     assert "A02" in Path("listed.txt").read_text()
+    casatasks().smoothcal(str(ms), str(TABLE), "smoothed", smoothtime=10.0)
+    assert gains("smoothed").shape == gains(TABLE).shape
+    assert casatasks().flagdata(str(TABLE), mode="summary")["flagged"] == 0
     call = read(TABLE / "HISTORY", "MESSAGE")[0]
     assert call.startswith(f"atipscal(vis='{ms}'")
     assert "lag=0.0" in call

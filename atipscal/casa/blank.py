@@ -15,7 +15,7 @@ TILE_VALUES = 32768
 
 
 def create(path: Path, cell: tuple[int, int]) -> None:
-    """With every required subtable, and stored as the importers store it. `cell` is the usual channels and products."""
+    """With every required subtable, and tiled as the importers do it. `cell` is the usual channels and products."""
     if path.exists():
         raise AtipscalError(f"{path} exists. Choose another name.")
     with tempfile.TemporaryDirectory() as scratch:
@@ -26,24 +26,24 @@ def create(path: Path, cell: tuple[int, int]) -> None:
         with tables.opened(pattern) as table:
             described = table.tool.getdesc()
         columns = {
-            name: described[name] | {"dataManagerType": "StandardStMan", "dataManagerGroup": "StandardStMan"}
+            name: described[name] | _storage(name)
             for name in described
             if name.isupper() and name not in ("MODEL_DATA", "CORRECTED_DATA")
         }
         columns["UVW"]["keywords"]["MEASINFO"]["Ref"] = "J2000"
-        tile = np.array([cell[1], cell[0], max(1, TILE_VALUES // (cell[0] * cell[1]))], np.int32)
-        storage = {}
-        for number, name in enumerate(("DATA", "FLAG"), 1):
-            columns[name] |= {"dataManagerType": "TiledShapeStMan", "dataManagerGroup": name}
-            spec = {"DEFAULTTILESHAPE": tile}
-            storage[f"*{number}"] = {"TYPE": "TiledShapeStMan", "NAME": name, "SPEC": spec, "COLUMNS": [name]}
-        tables.create(path, columns, storage)
+        tables.create(path, columns, np.array([cell[1], cell[0], max(1, TILE_VALUES // (cell[0] * cell[1]))], np.int32))
         with tables.opened(path, write=True) as main:
             main.tool.putinfo({"type": "Measurement Set", "subType": "", "readme": ""})
             main.tool.putkeyword("MS_VERSION", described["_keywords_"]["MS_VERSION"])
             for name in sorted(file.parent.name for file in pattern.glob("*/table.dat")):
                 shutil.copytree(pattern / name, path / name)
                 main.tool.putkeyword(name, f"Table: {path / name}")
+
+
+def _storage(name: str) -> dict[str, str]:
+    if name in ("DATA", "FLAG"):
+        return {"dataManagerType": "TiledShapeStMan", "dataManagerGroup": name}
+    return dict.fromkeys(("dataManagerType", "dataManagerGroup"), "StandardStMan")
 
 
 def add_subtable(ms: Path, name: str, **columns: dict[str, Any]) -> None:

@@ -20,16 +20,19 @@ from .observation import Observation
 CHUNK_ROWS = 200_000
 BYTES_PER_ROW = 200  # generous
 UNIX_EPOCH_S = 40587 * 86400.0
+DIRECT_AND_FIXED = 5  # casacore's column options
 SAME_TIME_S = 1e-3
 
 
 def create(path: Path, observation: Observation) -> None:
-    """An empty table as `calibrater.createcaltable` makes it. That tool would open the user's data for writing."""
+    """An empty table like that of `calibrater.createcaltable`, which would open the user's data for writing."""
     columns = {"TIME": tables.time_column(), "INTERVAL": tables.column("double", unit="s")}
     for name in ("FIELD_ID", "SPECTRAL_WINDOW_ID", "ANTENNA1", "ANTENNA2", "SCAN_NUMBER", "OBSERVATION_ID"):
         columns[name] = tables.column("int")
-    kinds = {"CPARAM": "complex", "PARAMERR": "float", "FLAG": "boolean", "SNR": "float", "WEIGHT": "float"}
-    tables.create(path, columns | {name: tables.column(kind, -1) for name, kind in kinds.items()})
+    # Cells of a fixed shape are written ten times faster.
+    for name, kind in {"CPARAM": "complex", "PARAMERR": "float", "FLAG": "boolean", "SNR": "float"}.items():
+        columns[name] = tables.column(kind, 2, shape=np.array([1, 1]), option=DIRECT_AND_FIXED)
+    tables.create(path, columns | {"WEIGHT": tables.column("float", -1)})
     with tables.opened(path, write=True) as table:
         table.tool.putinfo({"type": "Calibration", "subType": "T Jones", "readme": ""})
         keywords = {"ParType": "Complex", "MSName": observation.path.name, "VisCal": "T Jones", "PolBasis": "unknown"}

@@ -15,6 +15,8 @@ from ..errors import AtipscalError
 from ..records import Array
 from .startup import casatools, no_stderr
 
+BUCKET_BYTES = 32768  # the default, 32 rows, makes long columns slow
+
 tools = casatools()
 
 
@@ -143,10 +145,17 @@ def time_column() -> dict[str, Any]:
     return described
 
 
-def create(path: Path, columns: dict[str, dict[str, Any]], storage: dict[str, Any] | None = None) -> None:
+def create(path: Path, columns: dict[str, dict[str, Any]], tile: Array | None = None) -> None:
+    """`tile` is the shape of the tiles of any tiled column, in CASA's order."""
+    specs = {"StandardStMan": {"BUCKETSIZE": BUCKET_BYTES}, "TiledShapeStMan": {"DEFAULTTILESHAPE": tile}}
+    groups: dict[str, dict[str, Any]] = {}
+    for name, described in columns.items():
+        kind, group = described["dataManagerType"], described["dataManagerGroup"]
+        manager = groups.setdefault(group, {"TYPE": kind, "NAME": group, "SPEC": specs.get(kind, {}), "COLUMNS": []})
+        manager["COLUMNS"].append(name)
     tool = tools.table()
     try:
-        tool.create(str(path), columns, dminfo=storage or {})
+        tool.create(str(path), columns, dminfo={f"*{i}": manager for i, manager in enumerate(groups.values(), 1)})
     except RuntimeError as error:
         raise AtipscalError(f"CASA cannot write {path}: {error}") from error
     finally:

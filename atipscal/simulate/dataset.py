@@ -206,14 +206,15 @@ def _write_rows(
     """`data` is [time, baseline, channel, product]; NaN becomes a flagged zero."""
     time_s, scan, field = (np.repeat(key[pick], data.shape[1]) for key in (track.time_s, track.scan, track.field))
     data = data.reshape(len(time_s), *data.shape[2:])
+    missing = np.isnan(data)
     main.append(
         len(time_s),
         ANTENNA1=np.tile(pair[0], len(pick)),
         ANTENNA2=np.tile(pair[1], len(pick)),
         DATA_DESC_ID=window,
         SCAN_NUMBER=scan,
-        DATA=np.nan_to_num(data).astype(complex),
-        FLAG=np.isnan(data),
+        DATA=np.where(missing, 0, data).astype(complex),
+        FLAG=missing,
         FLAG_ROW=False,
         **dict.fromkeys(("TIME", "TIME_CENTROID"), time_s),
         **dict.fromkeys(("FIELD_ID", "STATE_ID"), field),

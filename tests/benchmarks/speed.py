@@ -15,21 +15,13 @@ from pathlib import Path
 
 from atipscal.simulate import RECIPES, simulate
 
-BASE = replace(
-    RECIPES["wvr"],
-    antennas=43,
-    dump_s=6.048,
-    channels=64,
-    ghz=(224.0, 226.0),
-    bandpass_s=300.0,
-    target_s=240.0,
-    cycles=12,
-)
+HOUR = replace(RECIPES["wvr"], antennas=43, dump_s=6.048, channels=16, bandpass_s=300.0, target_s=240.0, cycles=12)
 CASES = {
-    "base": BASE,
-    "track": replace(BASE, cycles=120, bandpass_s=3000.0),
-    "channels": replace(BASE, channels=640),
-    "antennas": replace(BASE, antennas=200, radius_m=2000.0, channels=8),
+    "hour": HOUR,
+    "track": replace(HOUR, cycles=120, bandpass_s=3000.0),
+    "channels": replace(HOUR, channels=160),
+    "windows": replace(HOUR, channels=64, ghz=(224.0, 226.0, 240.0, 242.0)),
+    "antennas": replace(HOUR, antennas=200, radius_m=2000.0),
 }
 READ = """
 main = casatools.table(ms)
@@ -42,13 +34,13 @@ JOBS = {
     "read": ("import casatools", READ),
     "wvrgcal": (
         "from casatasks import wvrgcal",
-        "assert wvrgcal(ms, 'w', tie=['PHASECAL,TARGET'], spw=[0, 1])['success']",
+        "assert wvrgcal(ms, 'w', tie=['PHASECAL,TARGET'], spw=list(range(windows)))['success']",
     ),
     "atipscal": ("from atipscal import atipscal", "assert atipscal(ms, 'a')['applied']"),
 }
 PROGRAM = """
 import json, pathlib, re, sys, time, atipscal
-ms = sys.argv[1]
+ms, windows = sys.argv[1], int(sys.argv[2])
 {}
 start = time.perf_counter()
 {}
@@ -61,7 +53,7 @@ pathlib.Path("cost.json").write_text(json.dumps([seconds, int(kilobytes) / 1024]
 def cost(job, ms):
     """Seconds and peak megabytes in a process of its own. Imports count toward the memory, and not the time."""
     with tempfile.TemporaryDirectory(dir=ms.parent) as folder:
-        command = [sys.executable, "-c", PROGRAM.format(*JOBS[job]), ms]
+        command = [sys.executable, "-c", PROGRAM.format(*JOBS[job]), ms, str(len(CASES[ms.stem].ghz))]
         subprocess.run(command, cwd=folder, check=True, capture_output=True)
         return json.loads(Path(folder, "cost.json").read_text())
 
