@@ -1,6 +1,7 @@
 """Put outputs in place whole or not at all, and never over anything but their own kind."""
 
 import ctypes
+import errno
 import os
 import shutil
 import sys
@@ -67,8 +68,13 @@ def check_room(path: Path, size_bytes: int) -> None:
         raise AtipscalError(
             f"The disk at {path.parent} is full: {size_bytes:,} bytes are needed and {free:,} are free."
         )
-    with tempfile.TemporaryFile(dir=path.parent) as trial:
-        getattr(os, "posix_fallocate", lambda file, _, size: os.ftruncate(file, size))(trial.fileno(), 0, size_bytes)
+    try:
+        with tempfile.TemporaryFile(dir=path.parent) as trial:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(trial.fileno(), 0, size_bytes)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):  # the others only say that it cannot be tried
+            raise AtipscalError(f"Cannot write {size_bytes:,} bytes in {path.parent}: {error.strerror}.") from error
 
 
 @contextmanager

@@ -181,7 +181,9 @@ ATIPSCAL = Task(
             (-1e6, 1e6),
         ),
         Parameter("sign", "signs", "auto", "+1 (ALMA's convention) or -1, for all windows or as '0:+1,1:-1'."),
-        Parameter("lag", "number", "auto", "Seconds by which the power's time stamps are late.", ("auto",), (-30, 30)),
+        Parameter(
+            "lag", "number", "auto", "Seconds by which the power's time stamps are late.", ("auto",), (-120, 120)
+        ),
         Parameter(
             "smooth",
             "number",

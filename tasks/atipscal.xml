@@ -86,7 +86,7 @@
       </param>
       <param name="lag" type="any">
         <shortdescription>Seconds by which the power's time stamps are late.</shortdescription>
-        <description>Seconds by which the power's time stamps are late. Give 'auto' or a number from -30 to 30.</description>
+        <description>Seconds by which the power's time stamps are late. Give 'auto' or a number from -120 to 120.</description>
         <any type="variant" />
         <value type="string">auto</value>
       </param>

@@ -43,7 +43,7 @@ def ms(observed):
         ({"scale": float("nan")}, "scale=nan"),
         ({"scale": 0}, "scale=0"),
         ({"scale": "model"}, "raw counts"),
-        ({"lag": 1e9}, "from -30 to 30"),
+        ({"lag": 1e9}, "from -120 to 120"),
         ({"lag": True}, "lag=True"),
         ({"sign": 2}, "sign=2"),
         ({"sign": "4:-1"}, "spw 4"),

@@ -11,7 +11,7 @@ from ..solve import phases, robust, timing
 from . import log
 from .index import Runs
 from .observation import Observation
-from .tables import Table
+from .tables import Table, subtable
 
 CHUNK_VALUES = 500_000  # read at once
 LEARNING_VALUES = 3_000_000  # held while the constant phases are found
@@ -38,6 +38,8 @@ class Reader:
     ) -> None:
         self._observation, self._channels, self._column = observation, channels, DATA_COLUMNS[datacolumn]
         check_column(observation, datacolumn)
+        if "MODEL_DATA" not in observation.table.columns and _has_virtual_model(observation.table):
+            log.assume("the calibrators are points. A virtual model is not read; make it with usescratch=True.")
         self._descriptions = _richest(observation, runs, channels)
         self._runs = runs[np.isin(runs.description, self._descriptions)]
         self.dump_s = observation.index.dump_s[self._descriptions[0]] if self._descriptions else 1.0
@@ -145,6 +147,12 @@ def _sane(sums: Array, weight: Array) -> tuple[Array, Array]:
 def check_column(observation: Observation, datacolumn: str) -> None:
     if DATA_COLUMNS[datacolumn] not in observation.table.columns:
         raise AtipscalError(f"datacolumn={datacolumn!r}: {observation.path} has no {DATA_COLUMNS[datacolumn]} column.")
+
+
+def _has_virtual_model(ms: Table) -> bool:
+    with subtable(ms, "SOURCE") as sources:
+        keywords = [*ms.tool.keywordnames(), *(sources.tool.keywordnames() if sources else [])]
+    return any(keyword.startswith("definedmodel_field") for keyword in keywords)
 
 
 def _richest(observation: Observation, runs: Runs, channels: dict[int, Array]) -> list[int]:

@@ -104,6 +104,18 @@ def test_concatenated_executions_with_their_own_windows_and_antennas(observed, r
         assert np.angle(corrected / corrected.mean(0)).std() < 0.7 * np.angle(raw / raw.mean(0)).std()
 
 
+def test_a_mosaic_is_one_source(observed, master):
+    ms, _ = observed("autocorr")
+    keep_rows(ms / "FIELD", [0, 1] + [TARGET] * 20)
+    edit(ms / "FIELD", "PHASE_DIR", lambda old: old + 2e-5 * np.arange(len(old))[:, None, None], np.arange(TARGET, 22))
+    rows = where(ms, FIELD_ID=TARGET)
+    edit(ms, "FIELD_ID", TARGET + read(ms, "TIME", rows).astype(int) // 6 % 20, rows)
+    atipscal(ms, TABLE)
+    atipscal(master("autocorr")[0], "clean")
+    assert len(set(read(TABLE, "FIELD_ID"))) == 22
+    assert gains(TABLE) == pytest.approx(gains("clean"), abs=0.02)
+
+
 def test_subarrays_are_refused(observed):
     ms, _ = observed("syscal")
     edit(ms, "FIELD_ID", TARGET, where(ms, lambda get: get("ANTENNA1") >= 3))

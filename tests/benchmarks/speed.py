@@ -18,7 +18,7 @@ from atipscal.simulate import RECIPES, simulate
 HOUR = replace(RECIPES["wvr"], antennas=43, dump_s=6.048, channels=16, bandpass_s=300.0, target_s=240.0, cycles=12)
 CASES = {
     "hour": HOUR,
-    "track": replace(HOUR, cycles=120, bandpass_s=3000.0),
+    "track": replace(HOUR, cycles=120, bandpass_s=3000.0, zenith_deg=-45.0),  # toward the pole, so that it stays up
     "channels": replace(HOUR, channels=160),
     "windows": replace(HOUR, channels=64, ghz=(224.0, 226.0, 240.0, 242.0)),
     "antennas": replace(HOUR, antennas=200, radius_m=2000.0),
