@@ -39,6 +39,14 @@ def test_a_log_alone_halves_the_targets_phase_error(night):
     assert score(truth, ms, [Path("log.atips")]).rms_deg < score(truth, ms).rms_deg / 2
 
 
+@pytest.mark.parametrize("method", ["optimal", "paper"])
+def test_a_log_gives_the_table_that_the_same_readings_give_from_syscal(master, method):
+    ms, truth = master("syscal", **SCENE | {"carrier": "syscal"})
+    assert atipscal(ms, "syscal.atips", method=method)["applied"]
+    run(ms, logs.text(logs.rows(truth), header=("time", "antenna", "power (K)")), method=method)
+    np.testing.assert_allclose(gains("log.atips"), gains("syscal.atips"), atol=1e-4)
+
+
 def shuffled(cells):
     return random.Random(1).sample(cells, len(cells))
 
