@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from atipscal import atipscal
+from atipscal.simulate import BANDPASS
 from atipscal.simulate.score import score
 
-from .support import edit, gains, read
+from .support import edit, gains, read, where
 
 TABLE = Path("obs.atips")
 HARD = {
@@ -43,6 +44,17 @@ def test_an_antenna_without_a_radiometer_leans_on_its_neighbours(master, fault):
     assert [name for name, antenna in antennas.items() if antenna["problem"]] == ["A02"]
     assert antennas["A02"]["action"] == "neighbours"
     assert score(truth, ms, [TABLE]).rms_um < score(truth, ms).rms_um / 2
+
+
+@pytest.mark.parametrize("radians", [0.3, 3.0])
+def test_a_phase_step_between_calibrators_is_not_taken_for_an_offset_of_the_power(observed, radians):
+    ms, truth = observed("autocorr", antennas=10, radius_m=100.0)
+    atipscal(ms, "before")
+    rows, step = where(ms, FIELD_ID=BANDPASS), radians * np.random.default_rng(0).standard_normal(10)
+    turn = np.exp(1j * (step[read(ms, "ANTENNA1", rows)] - step[read(ms, "ANTENNA2", rows)]))
+    edit(ms, "DATA", lambda old: old * turn[:, None, None], rows)
+    atipscal(ms, TABLE)
+    assert score(truth, ms, [TABLE]).rms_um < 1.4 * score(truth, ms, ["before"]).rms_um
 
 
 @pytest.mark.parametrize("kind", ["noise", "drift"])

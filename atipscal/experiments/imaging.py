@@ -68,8 +68,6 @@ def observe(radius_m: float, scratch: Path) -> Track:
     stem = f"radius{radius_m:.0f}"
     vis = scratch / f"{stem}.ms"
     truth = simulate(replace(SCENE, radius_m=radius_m), vis)
-    with opened(vis / "OBSERVATION", write=True) as table:
-        table.tool.putcell("TELESCOPE_NAME", 0, "BIMA")  # the name under which tclean knows the site
     length_m, cases = geometry.distances(truth.position_m)[np.triu_indices(SCENE.antennas, 1)], {}
     for case, label in CASES.items():
         log.progress(f"imaging baselines up to {length_m.max():.0f} m, {label}")

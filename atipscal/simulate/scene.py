@@ -16,7 +16,7 @@ class Site:
 
 
 SITES = {
-    "hatcreek": Site("HATCREEK", -121.47, 40.82, 1020.0, 6.0),
+    "hatcreek": Site("BIMA", -121.47, 40.82, 1020.0, 6.0),
     "vla": Site("EVLA", -107.62, 34.08, 2120.0, 25.0),
     "alma": Site("ALMA", -67.75, -23.02, 5060.0, 12.0),
 }

@@ -129,10 +129,8 @@ def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky) -> Chann
 
 def _model(sky: Sky, placed: Placed, wvr_kelvin: Array | None) -> Response:
     """The model at every sample, from a few per segment."""
-    first, stop = timing.bounds(placed.segment)
-    since = placed.time_s - np.repeat(placed.time_s[first], stop - first)
-    step_s = max(MODEL_STEP_S, np.ptp(placed.time_s) / 200)
-    block = np.cumsum(np.r_[0, (np.diff(since // step_s) != 0) | (np.diff(placed.segment) != 0)])
+    since = timing.since_start(placed.time_s, placed.segment)
+    block = timing.blocks(placed.time_s, placed.segment, max(MODEL_STEP_S, np.ptp(placed.time_s) / 200))
     knot = timing.bounds(block)[0]
     when, airmass = robust.group_means(np.stack([since, geometry.airmass(placed.elevation)], axis=1), block)[knot].T
     model = sky.response(airmass, None if wvr_kelvin is None else robust.group_means(wvr_kelvin.T, block)[knot].T)

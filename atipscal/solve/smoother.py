@@ -14,6 +14,18 @@ from .spectra import Bounds, Spectra
 
 
 @dataclass(frozen=True)
+class Offsets:
+    """What is still unknown about the pointing offsets. The lists are by group of modes."""
+
+    alive: Array  # [antenna]
+    to_modes: Array  # [alive antenna, mode]
+    from_modes: Array  # [mode, alive antenna]
+    group: Array  # [mode]
+    effects: list[Array]  # [time, shape], how much of each shape passes for sky
+    covariances: list[Array]  # [shape, shape]
+
+
+@dataclass(frozen=True)
 class Smoothed:
     """The operation is linear and the same for every band, so the bands can be weighted afterwards."""
 
@@ -21,6 +33,7 @@ class Smoothed:
     shared: Array  # [time, band], the turbulence above the whole array
     variogram: Array  # [antenna, antenna]
     spectra: Spectra
+    offsets: Offsets
 
 
 def smooth(
@@ -68,16 +81,20 @@ def smooth(
         variance = offsets.prior_variances(normals, pulls, family, channels.gain_error, doubt)
         for (members, _, _), normal, pull in zip(solvers, normals, pulls):
             level[:, members] = basis @ offsets.posterior(normal, variance) @ pull
-    for (members, smoother, whitened), normal in zip(solvers, normals):
+    covariances, effects = [offsets.posterior(normal, variance) for normal in normals], []
+    for (members, smoother, whitened), covariance in zip(solvers, covariances):
+        effects.append(np.full((len(held), len(family)), np.nan, np.float32))
+        effects[-1][held] = smoother.split(basis)[0]
         series = values[:, members].reshape(len(values), -1)
-        series = series - basis @ (offsets.posterior(normal, variance) @ (whitened.T @ series))
+        series = series - basis @ (covariance @ (whitened.T @ series))
         sky, drift = smoother.split(series)
         if width_s is not None:
             sky = _running_mean(series - drift, segment, width_s / channels.cadence_s)
         values[:, members] = sky.reshape(len(values), -1, len(weights))
     out = np.full(channels.excess.shape, np.nan)
     out[np.ix_(held, alive)] = from_modes.T @ values
-    return Smoothed(out, _shared_turbulence(channels, source), variogram, fitted)
+    unknown = Offsets(alive, to_modes, from_modes, group, effects, covariances)
+    return Smoothed(out, _shared_turbulence(channels, source), variogram, fitted, unknown)
 
 
 def _wild(path: Array, segment: Array, cadence_s: float) -> Array:

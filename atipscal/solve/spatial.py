@@ -35,12 +35,11 @@ def structure(changes: Array, distance_m: Array) -> Array:
     return best / best[pairs].mean()
 
 
-def neighbour_weights(variogram: Array, known: Array, wanted: Array) -> Array:
-    """Ordinary kriging: weights [known, wanted] that sum to one, the nearest counting most."""
+def neighbour_weights(variogram: Array, known: Array, wanted: int) -> Array:
+    """Ordinary kriging: weights [known] for antenna `wanted`. They sum to one, the nearest counting most."""
     system = np.ones((len(known) + 1,) * 2)
     system[:-1, :-1], system[-1, -1] = variogram[np.ix_(known, known)], 0
-    right = np.vstack([variogram[np.ix_(known, wanted)], np.ones(len(wanted))])
-    return np.linalg.solve(system, right)[:-1]
+    return np.linalg.solve(system, np.r_[variogram[known, wanted], 1])[:-1]
 
 
 def from_the_others(variogram: Array) -> Array:

@@ -27,6 +27,18 @@ def bounds(segment: Array) -> tuple[Array, Array]:
     return first, np.r_[first[1:], len(segment)][: len(first)]
 
 
+def since_start(time_s: Array, segment: Array) -> Array:
+    """Seconds from the first sample of each one's segment."""
+    first, stop = bounds(segment)
+    return time_s - np.repeat(time_s[first], stop - first)
+
+
+def blocks(time_s: Array, segment: Array, length_s: float) -> Array:
+    """Increasing labels [time] that cut each segment into pieces of `length_s`."""
+    new = (np.diff(segment) != 0) | (np.diff(since_start(time_s, segment) // length_s) != 0)
+    return np.cumsum(np.r_[0, new])
+
+
 def resample(
     values: Array,
     time_s: Array,

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..physics import geometry
 from ..records import Array
-from . import contrasts, response, robust, spatial, verdict
+from . import anchor, contrasts, response, robust, spatial, verdict
 from . import calibrator as calibrators
 from .aligned import Aligned, on_calibrator
 from .calibrator import Calibrator
@@ -105,15 +105,22 @@ class Trial:
 
     def path(self) -> Array:
         """[time, antenna], for the working antennas, from all of the calibrator."""
-        return self.fitted.path(self.smoothed.sky, self.smoothed.shared)
+        path = self.fitted.path(self.smoothed.sky, self.smoothed.shared)
+        if self.calibrator is None or self._problem.settings.scale != "fit":
+            return path
+        scale = float(robust.divide(robust.rms(path), robust.rms(self.smoothed.sky @ self.aligned.weights), 0))
+        rad_per_m = float(np.abs(self._problem.windows.rad_per_m[self._problem.solved]).max())
+        return path - anchor.correction(
+            self.smoothed.offsets, scale, self.aligned.channels, self.calibrator, path, rad_per_m
+        )
 
     def neighbours(self) -> Array:
         """Weights [antenna, antenna] that keep the working antennas and estimate the others within reach."""
         weights, reach_m = np.diag(self.alive).astype(float), self._problem.settings.reach_m
-        for antenna in np.flatnonzero(self._problem.schedule.observing & ~self.alive):
+        for antenna in np.flatnonzero(self._problem.schedule.observing & ~self.alive).tolist():
             near = np.flatnonzero(self.alive & (self.distance_m[antenna] <= reach_m))
             if len(near):
-                weights[near, antenna] = spatial.neighbour_weights(self.smoothed.variogram, near, antenna[None]).ravel()
+                weights[near, antenna] = spatial.neighbour_weights(self.smoothed.variogram, near, antenna)
         return weights
 
     def fill(self, path: Array) -> Array:

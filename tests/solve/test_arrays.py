@@ -56,7 +56,7 @@ def test_the_banded_smoother_is_the_dense_posterior_mean(rng):
 def test_the_nearest_neighbour_counts_most():
     place_m = np.array([0.0, 20, -90, 400, -700])
     variogram = np.abs(place_m[:, None] - place_m) ** (2 / 3)
-    weights = spatial.neighbour_weights(variogram, np.arange(1, 5), np.array([0]))[:, 0]
+    weights = spatial.neighbour_weights(variogram, np.arange(1, 5), 0)
     assert weights.sum() == pytest.approx(1)
     assert weights[0] > weights[1] > max(np.abs(weights[2:]))
 
