@@ -154,13 +154,14 @@ def _write_weather(truth: Truth, path: Path) -> None:
 
 def _write_pointing(truth: Truth, path: Path) -> None:
     """wvrgcal crashes without it."""
-    dumps, antennas = truth.dumps, truth.scene.antennas
-    toward = np.repeat(np.stack([dumps.azimuth, dumps.elevation], axis=1), antennas, axis=0)[:, None]
-    keys = {"TIME": np.repeat(dumps.time_s, antennas), "ANTENNA_ID": np.tile(np.arange(antennas), len(dumps.time_s))}
+    dumps, antennas = truth.dumps, np.arange(truth.scene.antennas)
     with opened(path, write=True) as table:
         for name in ("DIRECTION", "TARGET"):
             table.tool.putcolkeyword(name, "MEASINFO", {"type": "direction", "Ref": "AZELGEO"})
-        table.append(len(toward), INTERVAL=truth.scene.dump_s, TRACKING=True, DIRECTION=toward, TARGET=toward, **keys)
+        # Dump by dump: this table's storage is very slow to fill in large pieces.
+        for time_s, *azel in zip(dumps.time_s, dumps.azimuth, dumps.elevation):
+            toward = dict.fromkeys(("DIRECTION", "TARGET"), np.reshape(azel, (1, 1, 2)))
+            table.append(len(antennas), TIME=time_s, INTERVAL=truth.scene.dump_s, ANTENNA_ID=antennas, **toward)
 
 
 def _write_cross(truth: Truth, main: Table, dumps: Array, rng: np.random.Generator) -> None:
