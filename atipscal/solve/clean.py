@@ -23,9 +23,14 @@ def clean(values: Array, time_s: Array, segment: Array) -> Array:
     level[_spikes(level, segment, change, usual)] = np.nan
     cadence = float(np.median(np.diff(time_s)))
     suspect = np.isnan(level).any(axis=0) | (change > STEP * usual).any(axis=0)
+    # The air mass jumps at a slew, and must not pass for the undoing of a step.
+    slewed = np.zeros(len(level))
+    slewed[1:][~inside] = np.nan_to_num(robust.median(np.diff(level, axis=0)[~inside], axis=1))
+    slewed = np.cumsum(slewed)
     for antenna in np.flatnonzero(suspect & np.isfinite(usual)):
         good = np.isfinite(level[:, antenna])
-        level[good, antenna] = _steps(level[good, antenna], time_s[good] / cadence, segment[good], usual[antenna])
+        own = level[good, antenna] - slewed[good]
+        level[good, antenna] = slewed[good] + _steps(own, time_s[good] / cadence, segment[good], usual[antenna])
     level -= _slew_steps(level, segment, max(1, int(3 / cadence)), usual)
     return np.exp(level + np.nan_to_num(robust.median(np.log(values[::4]) - level[::4], axis=0)))
 
@@ -122,4 +127,16 @@ def _slew_steps(level: Array, segment: Array, size: int, usual: Array) -> Array:
     left = jump - gain * shared
     spread = np.fmax(np.fmax(robust.sigma(left), 1.5 * usual), robust.sigma(left, axis=0) if len(left) > 5 else 0)
     shift[edges.edges[:, 2]] = np.where(np.abs(left) > SLEW_STEP * spread + allowance * np.abs(shared), left, 0)
+    # Where a gap hides an antenna's slew, its samples either side of the gap are set against the others'.
+    mended = level - np.cumsum(shift, axis=0)
+    for antenna in np.flatnonzero(np.isnan(jump).any(axis=0) & np.isfinite(usual)):
+        known = np.flatnonzero(np.isfinite(level[:, antenna]))
+        across = np.flatnonzero((np.diff(known) > 1) & (np.diff(segment[known]) != 0))
+        change = (mended[known[across + 1]] - mended[known[across]]) / np.maximum(gain, 0.3)
+        own, others = change[:, antenna], np.delete(change, antenna, axis=1)
+        together = robust.median(others, axis=1)
+        scatter = np.fmax(robust.sigma(others - together[:, None], axis=1), spread[antenna])
+        stepped = np.abs(own - together) > SLEW_STEP * scatter + allowance * np.abs(together)
+        stepped &= np.isfinite(others).sum(axis=1) >= 2
+        shift[known[across + 1], antenna] += np.where(stepped, (own - together) * max(gain[antenna], 0.3), 0)
     return np.cumsum(shift, axis=0)

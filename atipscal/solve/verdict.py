@@ -59,7 +59,7 @@ def judge(q: Array, p: Array, calibrator: Calibrator, ratio: float, trusted: boo
     value, error = _slope_against_chance(q, p, kind)
     if value > SIGNIFICANCE * error and left < 1 and min(left, quick) < WORTHWHILE and ratio > 1:
         return Verdict(True, f"it divides the calibrator's phase rms by {ratio:.2f}, on data left out of the fit")
-    if trusted and _consistent(q, p, calibrator, weight):
+    if trusted and value > 0.9 - 3 * error and _consistent(q, p, calibrator, weight):
         return Verdict(True, "the calibrator is too faint or brief to test the model, and does not contradict it")
     if value < -SIGNIFICANCE * error:
         return Verdict(False, WRONG_SIGN)
