@@ -41,6 +41,7 @@ class Smoother:
                 lower[row - column, column::3] = own[:, row, column]
             if row - column < 2:
                 lower[3 + row - column, column:-3:3] = onward[:, row, column]
+        lower[0] *= 1 + 1e-14  # or rounding can outweigh the little that is known of the overall level
         self._factor = cholesky_banded(lower, lower=True, check_finite=False)
 
     def split(self, readings: Array) -> tuple[Array, Array]:

@@ -7,9 +7,9 @@ import numpy as np
 from ..physics import geometry
 from ..physics.transfer import Response, Sky
 from ..records import Antennas, Array, Power, Schedule
-from . import contrasts, robust, timing
-from .clean import clean
-from .common import match
+from . import contrasts, robust, strays, timing
+from .clean import clean, join_scans
+from .common import Matched, match
 
 MOST_BANDS = 6
 MODEL_STEP_S = 60.0
@@ -82,11 +82,10 @@ def place(power: Power, antennas: Antennas, schedule: Schedule, lag_s: float) ->
 def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky) -> Channels | None:
     """None if fewer than two antennas have a working detector."""
     time_s, segment, kelvin = placed.time_s, placed.segment, power.unit == "K"
-    spread = GAIN_SPREAD["wvr" if power.carrier == "wvr" else "K" if kelvin else "counts"]
     matched, levels = [], []
     for band in range(len(power.band_hz)):
         streams = np.array([clean(stream, time_s, segment) for stream in placed.values[power.band == band]])
-        matched.append(match(streams, segment, schedule.source, power.cadence_s, kelvin, spread))
+        matched.append(_match(streams, placed, schedule, power))
         levels.append(robust.median(streams[0], axis=1) if power.carrier == "wvr" else None)
     cover = np.array([np.isfinite(m.total).sum() for m in matched])
     used = np.flatnonzero(cover > 0.3 * cover.max()).tolist()
@@ -125,6 +124,20 @@ def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky) -> Chann
         model.pwv_mm,
     )
     return channels if channels.alive.sum() >= 2 and (noise > 0).all() else None
+
+
+def _match(streams: Array, placed: Placed, schedule: Schedule, power: Power) -> Matched:
+    """Match one band's streams [stream, time, antenna], and again if a detector's straying had to be taken out."""
+    kelvin, grid = power.unit == "K", (placed.segment, schedule.source, power.cadence_s)
+    spread = GAIN_SPREAD["wvr" if power.carrier == "wvr" else "K" if kelvin else "counts"]
+    streams = np.array([join_scans(stream, placed.time_s, *grid) for stream in streams])
+    matched = match(streams, *grid, kelvin, spread)
+    shift = strays.find(matched.total, placed.time_s, *grid)
+    if not shift.any():
+        return matched
+    level = robust.mean(streams, axis=1, keepdims=True)
+    as_read = np.where(shift == 0, 0, shift * matched.units * level / robust.mean(level, axis=0))
+    return match(streams - as_read, *grid, kelvin, spread)
 
 
 def _model(sky: Sky, placed: Placed, wvr_kelvin: Array | None) -> Response:

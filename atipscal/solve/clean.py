@@ -6,6 +6,7 @@ from ..records import Array
 from . import contrasts, robust, timing
 
 SPIKE, STEP, SLEW_STEP = 6.0, 9.0, 8.0  # thresholds, in standard deviations of the usual change
+RELEVELLED = 2.0  # times what Kolmogorov's law gives, which the sky's changes only fall short of
 NEARBY = 16  # samples either side, which say how rough the sky is just then
 STUCK = 8  # equal readings in a row
 
@@ -33,6 +34,29 @@ def clean(values: Array, time_s: Array, segment: Array) -> Array:
         level[good, antenna] = slewed[good] + _steps(own, time_s[good] / cadence, segment[good], usual[antenna])
     level -= _slew_steps(level, segment, max(1, int(3 / cadence)), usual)
     return np.exp(level + np.nan_to_num(robust.median(np.log(values[::4]) - level[::4], axis=0)))
+
+
+def join_scans(values: Array, time_s: Array, segment: Array, source: Array, cadence_s: float) -> Array:
+    """One stream [time, antenna] made continuous, if the receivers set their level anew for every scan.
+
+    That shows as antennas that disagree, on returning to a source, far more than their changes within scans allow.
+    """
+    level, returns = np.log(values), contrasts.between(segment, source)
+    inside = contrasts.octave(segment, max(0, int(np.log2(8 / cadence_s))))
+    if len(returns) < 2 or len(inside) < 4:
+        return values
+
+    def rate(edges: contrasts.Contrasts) -> float:
+        return float(robust.sigma(robust.demean(edges.of(level)) / edges.of(time_s - time_s[0])[:, None] ** (5 / 6)))
+
+    if not rate(returns) > RELEVELLED * rate(inside):
+        return values
+    for own in level.T:
+        good = np.flatnonzero(np.isfinite(own))
+        slews, shift = contrasts.slews(segment[good], max(1, int(3 / cadence_s))), np.zeros(len(good))
+        shift[slews.edges[:, 2]] = slews.of(own[good])
+        own[good] -= np.cumsum(shift) - np.cumsum(shift).sum() / max(len(good), 1)
+    return np.exp(level)
 
 
 def _stuck(values: Array) -> Array:

@@ -27,9 +27,15 @@ class Judged:
 
 def solve(problem: Problem) -> Correction:
     try:
-        aligned = align(problem)
+        return _solve(problem)
     except Declined as why:
         return Correction(False, str(why))
+    except np.linalg.LinAlgError:
+        return Correction(False, "the power is too irregular to be fitted")
+
+
+def _solve(problem: Problem) -> Correction:
+    aligned = align(problem)
     trial = Trial(problem, aligned, aligned.channels.alive)
     for _ in range(3):
         alive = trial.alive & ~trial.failing()

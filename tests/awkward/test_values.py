@@ -110,6 +110,30 @@ def test_bad_values_left_unflagged_in_a_subtable(spoilt, recipe, column):
     spoilt(spoil, recipe)
 
 
+@pytest.mark.parametrize("fault", ["ramp", "bump", "step in a gap"])
+def test_a_detector_that_strays_on_the_target(spoilt, fault):
+    def spoil(ms):
+        rows = where(ms / "SYSCAL", ANTENNA_ID=2)
+        since_s = read(ms / "SYSCAL", "TIME", rows)[:, None] - read(ms, "TIME").min() - 440
+        shapes = {
+            "ramp": np.clip(since_s / 20, 0, 1),
+            "bump": np.exp(-((since_s / 8) ** 2)),
+            "step in a gap": np.where(np.abs(since_s) < 20, np.nan, since_s > 0),
+        }
+        edit(ms / "SYSCAL", "TSYS", lambda old: old * (1 + 0.03 * shapes[fault]), rows)
+
+    spoilt(spoil, "syscal", within=1.6)
+
+
+def test_levels_that_are_set_anew_for_every_scan(spoilt):
+    def spoil(ms):
+        rows = autos(ms)
+        level = np.random.default_rng(0).uniform(0.9, 1.1, (10, 6, 1, 1))
+        edit(ms, "DATA", lambda old: old * level[read(ms, "SCAN_NUMBER", rows), read(ms, "ANTENNA1", rows)], rows)
+
+    assert spoilt(spoil, "autocorr", within=None)["applied"]
+
+
 @pytest.mark.parametrize("marked", [True, False])
 def test_load_scans(spoilt, marked):
     def spoil(ms):
