@@ -68,11 +68,12 @@ def main():
     parser.add_argument("scenes", nargs="*", metavar="SCENE", help=", ".join(SCENES))
     parser.add_argument("--seeds", type=int, default=3, help="how many skies")
     arguments = parser.parse_args()
-    print("| scene |", " | ".join(COLUMNS), "| worst with / without |\n" + "|---" * (len(COLUMNS) + 2) + "|")
+    lines = [f"| scene | {' | '.join(COLUMNS)} | worst with / without |", "|---" * (len(COLUMNS) + 2) + "|"]
     for name in arguments.scenes or SCENES:
         rows = [measure(replace(SCENES[name], seed=100 + seed)) for seed in range(arguments.seeds)]
         means = ["" if None in column else f"{statistics.geometric_mean(column):.1f}" for column in zip(*rows)]
-        print(f"| {name} |", " | ".join(means), f"| {max(row[2] / row[0] for row in rows):.2f} |", flush=True)
+        lines.append(f"| {name} | {' | '.join(means)} | {max(row[2] / row[0] for row in rows):.2f} |")
+    print(*lines, sep="\n")  # last, as CASA prints much on the way
 
 
 if __name__ == "__main__":
