@@ -16,6 +16,7 @@ from .grid import Absent, Samples, assemble, passband
 
 CHUNK_VALUES = 500_000
 WVR_RANGE_K = (2.7, 320.0)
+LOAD_K = 255.0  # in every filter: a load that no intent marks, or a sky too thick to measure
 
 
 def read_wvr(observation: Observation, execution: Execution) -> Power:
@@ -30,6 +31,7 @@ def read_wvr(observation: Observation, execution: Execution) -> Power:
             np.concatenate([getattr(block, name) for block in blocks])
             for name in ("time_s", "antenna", "values", "source")
         )
+        values[np.fmin.reduce(values, axis=1) > LOAD_K] = np.nan
         bands = [Samples(hz, time_s, antenna, values[:, i, None], source) for i, hz in enumerate(filters)]
     where = f"183 GHz radiometers in {_name(observation, descriptions)}"
     return assemble("wvr", where, "K", bands, execution.schedule, WVR_RANGE_K)

@@ -24,10 +24,7 @@ def clean(values: Array, time_s: Array, segment: Array) -> Array:
     level[_spikes(level, segment, change, usual)] = np.nan
     cadence = float(np.median(np.diff(time_s)))
     suspect = np.isnan(level).any(axis=0) | (change > STEP * usual).any(axis=0)
-    # The air mass jumps at a slew, and must not pass for the undoing of a step.
-    slewed = np.zeros(len(level))
-    slewed[1:][~inside] = np.nan_to_num(robust.median(np.diff(level, axis=0)[~inside], axis=1))
-    slewed = np.cumsum(slewed)
+    slewed = _slewed(level, segment)  # so that the air mass's jump does not pass for the undoing of a step
     for antenna in np.flatnonzero(suspect & np.isfinite(usual)):
         good = np.isfinite(level[:, antenna])
         own = level[good, antenna] - slewed[good]
@@ -70,6 +67,13 @@ def _stuck(values: Array) -> Array:
         if np.mean(length[1:] > 1) < 0.05:
             stuck[:, antenna] = length[run] >= STUCK
     return stuck
+
+
+def _slewed(level: Array, segment: Array) -> Array:
+    """The level [time] that the antennas share in each segment. Medians, as a scan may begin or end on a load."""
+    first, stop = timing.bounds(segment)
+    usual = np.array([robust.median(level[a:b], axis=0) for a, b in zip(first, stop)])
+    return np.repeat(np.cumsum(np.r_[0, np.nan_to_num(robust.median(np.diff(usual, axis=0), axis=1))]), stop - first)
 
 
 def _roughness(change: Array, at: Array, column: Array) -> Array:

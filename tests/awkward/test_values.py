@@ -147,6 +147,10 @@ def test_load_scans(spoilt, marked):
     spoilt(spoil, within=1.3)
 
 
+def test_an_unmarked_load_in_continuum_power(spoilt):
+    spoilt(lambda ms: edit(ms, "DATA", lambda old: 4 * old, autos(ms, SCAN_NUMBER=4)[:24]), "autocorr", within=1.3)
+
+
 def test_a_shadowed_dish_s_glow_is_not_sky(observed):
     layout_m = ((0.0, 0.0), (0.0, -6.5), (60.0, 10.0), (-50.0, 30.0), (10.0, 70.0))
     ms, truth = observed("syscal", layout_m=layout_m, antennas=5, zenith_deg=55.0)
