@@ -53,5 +53,11 @@ def test_the_packed_sample_is_small_and_follows_its_recipe(master):
     assert SAMPLE.stat().st_size < 1e6
     with tarfile.open(SAMPLE) as archive:
         archive.extractall(filter="data")
-    assert read("sample.ms", "DATA") == pytest.approx(read(master("sample")[0], "DATA"), rel=1e-3, abs=1e-2)
+    packed, made = (read(ms, "DATA") for ms in ("sample.ms", master("sample")[0]))
+    auto = read("sample.ms", "ANTENNA1") == read("sample.ms", "ANTENNA2")
+    assert packed[~auto] == pytest.approx(made[~auto], abs=1e-3)
+    # The sky's mean glow depends on the version of ATM.
+    level = np.mean(packed[auto].real / made[auto].real)
+    assert level == pytest.approx(1, abs=0.01)
+    assert packed[auto] == pytest.approx(level * made[auto], rel=1e-3)
     assert atipscal("sample.ms", "sample.atips")["improvement"] > 2
