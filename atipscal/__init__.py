@@ -10,16 +10,16 @@ from .version import __version__
 if TYPE_CHECKING:
     from .calibrate import atipscal
     from .compare import atipscompare
-    from .detector import Detector
-    from .solve.tracker import Tracker
+    from .paper.tracker import Tracker
+    from .power.detector import Detector
 
 __all__ = ["AtipscalError", "Detector", "Tracker", "__version__", "atipscal", "atipscompare"]
 
 _HOMES = {
     "atipscal": ".calibrate",
     "atipscompare": ".compare",
-    "Detector": ".detector",
-    "Tracker": ".solve.tracker",
+    "Detector": ".power.detector",
+    "Tracker": ".paper.tracker",
 }
 
 _configure()  # now, so that a later `import casatasks` starts on a bare machine too

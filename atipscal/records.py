@@ -1,6 +1,6 @@
 """The records that pass between stages. Times are MJD seconds, and NaN marks a missing value."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -92,18 +92,3 @@ class Windows:
     def rad_per_m(self) -> Array:
         """Phase per metre of excess path, in ALMA's sign."""
         return -2 * np.pi * self.frequency_hz * self.dispersion / LIGHT_M_S
-
-
-@dataclass(frozen=True)
-class Correction:
-    """What a method concludes for one execution."""
-
-    applied: bool
-    reason: str
-    time_s: Array = field(default_factory=lambda: np.zeros(0))  # [time], with the lag taken out
-    cadence_s: float = 1.0
-    path_m: Array = field(default_factory=lambda: np.zeros((0, 0)))  # [time, antenna], about the array's mean
-    window_factor: Array = field(default_factory=lambda: np.zeros(0))  # [window], sign and scale; 0 leaves it alone
-    figures: dict[str, Any] = field(default_factory=dict)  # for the result
-    antennas: dict[int, dict[str, Any]] = field(default_factory=dict)  # for the result, by antenna id
-    notes: tuple[str, ...] = ()  # for the log

@@ -10,16 +10,18 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from . import saved
 from .casa import log, prompt
 from .errors import AtipscalError
-from .parameters import ATIPSCAL, ATIPSCOMPARE, Parameter, Task, as_path
+from .files.output import as_path
+from .parameters import ATIPSCAL, ATIPSCOMPARE, saved
+from .parameters.kinds import Parameter, Place
+from .parameters.task import Task
 
 __all__ = ["atipscal", "atipscompare"]
 
 _VALUE_WIDTH = 22
 _CHANGED, _WRONG, _PLAIN = "\x1b[34m", "\x1b[91m", "\x1b[0m"  # the shell's own blue and red
-_FILE = Parameter("file", "path", "", "A file of saved parameters.", required=True)
+_FILE = Place("", "A file of saved parameters.", required=True, name="file")
 
 FileName = str | os.PathLike[str] | None
 
@@ -75,10 +77,7 @@ class ShellTask:
 
     def _named(self, arguments: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:
         """As for a built-in task, None stands for an argument that is not given."""
-        names = [p.name for p in self._task.parameters if p.required]
-        if len(arguments) > len(names) or options.keys() & names[: len(arguments)]:
-            raise AtipscalError(f"{self.__name__} takes {' and '.join(names)} once each, and all else by name.")
-        return {name: value for name, value in (dict(zip(names, arguments)) | options).items() if value is not None}
+        return {name: value for name, value in self._task.named(arguments, options).items() if value is not None}
 
     def _remember(self, given: dict[str, Any]) -> None:
         """Before the work, so that `tget` brings back a call that failed too."""

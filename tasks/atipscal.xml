@@ -1,5 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Generated from atipscal/parameters.py by `python tasks/generate.py`. Edit that, not this. -->
+<!-- Generated from atipscal/parameters/ by `python tasks/generate.py`. Edit that, not this. -->
 <casaxml xmlns="http://casa.nrao.edu/schema/psetTypes.html">
   <task type="function" name="atipscal" category="calibration">
     <shortdescription>Turn each antenna's total power into a table that corrects the atmosphere's phase.</shortdescription>

@@ -1,14 +1,16 @@
-"""Write each task's XML and docs/parameters.md from atipscal/parameters.py: `python tasks/generate.py`."""
+"""Write each task's XML and docs/parameters.md from atipscal/parameters/: `python tasks/generate.py`."""
 
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-from atipscal.parameters import ATIPSCAL, ATIPSCOMPARE, Parameter, Task
+from atipscal.parameters import ATIPSCAL, ATIPSCOMPARE
+from atipscal.parameters.kinds import Parameter
+from atipscal.parameters.task import Task
 
 ROOT = Path(__file__).resolve().parents[1]
 TASKS = (ATIPSCAL, ATIPSCOMPARE)
-NOTICE = "Generated from atipscal/parameters.py by `python tasks/generate.py`. Edit that, not this."
+NOTICE = "Generated from atipscal/parameters/ by `python tasks/generate.py`. Edit that, not this."
 CASA_TYPES = {"path": "path", "text": "string", "choice": "string", "switch": "bool", "number": "double"}
 VALUE_TYPES = {str: "string", bool: "bool", float: "double"}
 

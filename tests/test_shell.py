@@ -10,8 +10,8 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 import pytest
 
-from atipscal import AtipscalError, saved
-from atipscal.parameters import ATIPSCAL, ATIPSCOMPARE
+from atipscal import AtipscalError
+from atipscal.parameters import ATIPSCAL, ATIPSCOMPARE, saved
 from atipscal.shell import atipscal, atipscompare
 from atipscal.version import SAVED_FORMAT
 

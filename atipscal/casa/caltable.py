@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import AtipscalError
-from ..records import Array, Phases, Schedule
-from ..solve import robust, timing
+from ..maths import robust, timing
+from ..records import Array
 from ..version import TABLE_FORMAT, __version__
 from . import log, tables
 from .index import Runs
@@ -104,7 +105,7 @@ def append(path: Path, window: int, runs: Runs, phase: Array) -> None:
             )
 
 
-def sign_off(path: Path, call: str, result: dict[str, Any]) -> None:
+def sign_off(path: Path, call: str, result: Mapping[str, Any]) -> None:
     """Put the call in HISTORY, and the result in a keyword."""
     with tables.opened(path, write=True) as table:
         table.tool.putkeyword("ATIPSCAL_RESULT", json.dumps(result))
@@ -194,24 +195,3 @@ def _stored_result(keyword: Any, path: Path) -> dict[str, Any] | None:
             return result
     log.assume(f"the ATIPSCAL_RESULT keyword of {path} is damaged, so the table counts as another program's.")
     return None
-
-
-def as_phases(stored: Stored, windows: list[int], schedule: Schedule, dump_s: float) -> Phases | None:
-    """A user's `gaincal` solutions, where they fall in the schedule's calibrator scans if it has any."""
-    kept = {window: stored.windows[window] for window in windows if window in stored.windows}
-    wanted = schedule.calibrator if schedule.calibrator.any() else schedule.on_sky
-    inside = {}
-    for window, solutions in kept.items():
-        segment = schedule.segment_at(solutions.time_s)
-        if (pick := (segment >= 0) & wanted[segment]).sum() > 1:
-            inside[window] = Solutions(solutions.time_s[pick], solutions.phase[pick], solutions.present[pick])
-    if not inside:
-        return None
-    spacing = min(float(np.percentile(np.diff(s.time_s), 30)) for s in inside.values())
-    time_s, index = timing.cluster(np.concatenate([s.time_s for s in inside.values()]), max(spacing, dump_s))
-    phase = np.full((len(inside), len(time_s), len(schedule.observing)), np.nan)
-    for plane, solutions in zip(phase, inside.values()):
-        plane[index[: len(solutions.time_s)]], index = solutions.phase, index[len(solutions.time_s) :]
-    segment = schedule.segment_at(time_s)
-    width_s = np.minimum(max(spacing, dump_s), (schedule.end_s - schedule.start_s)[segment])
-    return Phases(time_s, width_s, np.array(list(inside)), phase, np.full(phase.shape, 0.01))

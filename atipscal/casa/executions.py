@@ -14,6 +14,7 @@ from .observation import Observation
 
 BREAK_S = 1800.0  # after so long a pause the instrument is taken to be set up anew
 RESTART_S = 120.0  # the same, where the observation id changes too
+NO_CALIBRATOR = "No scan with the selected data has a phase, bandpass or flux calibration intent. Name a calibrator"
 
 
 @dataclass(frozen=True)

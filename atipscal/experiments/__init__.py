@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from .. import output
 from ..casa import log
 from ..errors import AtipscalError
-from ..parameters import as_path
-from ..results import plain
+from ..files import output
+from ..files.output import as_path
+from ..files.plain import plain
 from ..version import RESULT_FORMAT, __version__
 from . import correlation, imaging, model, plots
 

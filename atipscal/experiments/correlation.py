@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..calibrate import atipscal
+from ..calibrate.replay import replay
 from ..casa import log
 from ..casa.startup import casatasks
 from ..casa.tables import opened
+from ..paper import filters
 from ..records import Array
-from ..replay import replay
 from ..simulate import RECIPES, Truth, simulate
-from ..solve import filters
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Record:
     """The first baseline's series [dump], each through the paper's filter and about its mean."""
 
     plan: Plan
-    result: dict[str, Any]
+    result: Mapping[str, Any]
     replayed: dict[str, Any]  # the same observation, corrected in real time
     time_s: Array  # since the start
     phase_deg: Array

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import trapezoid
 
 from ..casa import atm
-from ..physics import paper
+from ..paper import equations
 from ..records import LIGHT_M_S, Array
 
 GHZ = np.arange(72.0, 116.0)  # the array's tuning range
@@ -31,12 +31,12 @@ class Curves:
 
 def curves() -> Curves:
     profile = atm.read_profile(WEATHER, 1e9 * GHZ)
-    (kelvin, density), rows = paper.standard_atmosphere(HEIGHT_M), []
+    (kelvin, density), rows = equations.standard_atmosphere(HEIGHT_M), []
     for hz, by_layer in zip(profile.frequency_hz, profile.wet):
         absorption = np.interp(HEIGHT_M, profile.height_m, by_layer)
         mean = trapezoid(absorption * density, HEIGHT_M) / trapezoid(density, HEIGHT_M)
-        approximate, exact = paper.phase_per_kelvin(LIGHT_M_S / hz, HEIGHT_M, absorption)
-        column = paper.phase_from_brightness(LIGHT_M_S / hz, kelvin[0], mean, 1.0)
+        approximate, exact = equations.phase_per_kelvin(LIGHT_M_S / hz, HEIGHT_M, absorption)
+        column = equations.phase_from_brightness(LIGHT_M_S / hz, kelvin[0], mean, 1.0)
         rows.append([*np.degrees(np.array([approximate, exact, column])), mean])
     return Curves(*np.transpose(rows))
 
@@ -57,7 +57,7 @@ def summary(found: Curves) -> list[dict[str, Any]]:
 
 
 def _implied(ghz: float, kelvin: tuple[float, ...]) -> list[float]:
-    return [paper.implied_absorption(LIGHT_M_S / (1e9 * ghz), *one) for one in zip(kelvin, PREDICTED_DEGREES_PER_K)]
+    return [equations.implied_absorption(LIGHT_M_S / (1e9 * ghz), *one) for one in zip(kelvin, PREDICTED_DEGREES_PER_K)]
 
 
 def describe(rows: list[Mapping[str, Any]]) -> list[str]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..records import Array, Profile
-from .paper import path_per_water
 
 PLANCK_K_PER_HZ = 4.799243e-11
 COSMIC_K = 2.725
@@ -23,6 +22,11 @@ class Response:
     curvature_per_m: Array  # the share by which that slope falls per metre
     liquid: Array  # metres of apparent path per mm of cloud water
     pwv_mm: float
+
+
+def path_per_water(kelvin: Array | float) -> Array | float:
+    """Metres of excess path per kg/m2 of vapour: the bracket of the paper's equations 3, 4 and 7."""
+    return 1e-3 * (0.076 + 1742 / kelvin)
 
 
 def wvr_passbands(offset_hz: Array, width_hz: Array) -> list[Array]:

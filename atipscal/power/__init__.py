@@ -7,8 +7,8 @@ import numpy as np
 
 from ..casa.executions import Execution
 from ..casa.observation import Observation
+from ..maths import robust
 from ..records import Power
-from ..solve import robust
 from .column import read_named
 from .grid import Absent
 from .logfile import PowerLog, read_logged

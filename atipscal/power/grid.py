@@ -7,9 +7,9 @@ import numpy as np
 from .. import limits
 from ..casa import log
 from ..casa.metadata import Window
+from ..maths import robust, timing
 from ..physics.transfer import COSMIC_K
 from ..records import Array, Power, Schedule, Unit
-from ..solve import robust, timing
 
 FASTEST_S = 0.25  # faster detectors are averaged: a dish does not see the sky change so quickly
 MARGIN_S = 30.0  # power this far outside the visibilities can still matter, once a lag is taken out

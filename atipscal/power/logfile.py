@@ -8,9 +8,9 @@ import numpy as np
 from ..casa.executions import Execution
 from ..casa.observation import Observation
 from ..errors import AtipscalError
+from ..files import table
+from ..files.values import DAY_S, Numbers, Times, iso, name_key
 from ..records import Array, Power, Unit
-from ..text import table
-from ..text.values import DAY_S, Numbers, Times, iso, name_key
 from .grid import Absent, Samples, assemble, during
 from .subtables import science_band
 

@@ -9,9 +9,9 @@ from ..casa.executions import Execution
 from ..casa.metadata import Window
 from ..casa.observation import Observation
 from ..casa.tables import Table
+from ..maths import robust
 from ..physics.transfer import WATER_LINE_HZ, WVR_OFFSET_HZ, WVR_WIDTH_HZ, wvr_passbands
 from ..records import Array, Power
-from ..solve import robust
 from .grid import Absent, Samples, assemble, passband
 
 CHUNK_VALUES = 500_000

@@ -9,8 +9,8 @@ from ..casa import log
 from ..casa.executions import Execution
 from ..casa.observation import Observation
 from ..casa.tables import Table, subtable
+from ..maths import robust
 from ..records import Array, Power, Schedule
-from ..solve import robust
 from .grid import HIGHEST_K, Absent, Samples, assemble, during, passband
 
 OPEN_ENDED_S = 30 * 86400.0

@@ -8,8 +8,8 @@ from ..casa import log
 from ..casa.executions import Execution
 from ..casa.observation import Observation
 from ..casa.tables import subtable
+from ..maths import robust, timing
 from ..records import Array, Power
-from ..solve import robust, timing
 from .grid import Absent, Samples, assemble
 from .subtables import by_window
 

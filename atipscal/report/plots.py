@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
+from ..maths import timing
 from ..records import Array
-from ..solve import timing
 from .content import Content, PowerSeries, Series
 from .markup import printable
 

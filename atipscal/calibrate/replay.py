@@ -1,0 +1,102 @@
+"""Play an observation's power through the real-time tracker, and measure what causality costs."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..casa import caltable as tables
+from ..casa import log
+from ..casa.executions import Execution
+from ..casa.observation import Observation, open_observation
+from ..errors import AtipscalError
+from ..files.output import as_path
+from ..files.plain import plain
+from ..inputs import Inputs
+from ..maths import robust
+from ..paper import realtime
+from ..paper.tracker import Tracker
+from ..parameters import ATIPSCAL, Options
+from ..records import Array
+from ..version import RESULT_FORMAT
+
+# What the earlier run was told about where the power and the calibrator are.
+CARRIED_OVER = (
+    *("field", "spw", "calfield", "datacolumn", "phasetable"),
+    *("powercolumn", "powerfile", "detector", "excludeantennas", "excludefields"),
+)
+
+
+def replay(vis: str | os.PathLike[str], caltable: str | os.PathLike[str]) -> dict[str, Any]:
+    """The calibrator's phase rms with no correction, with the tracker's, and with `caltable` itself.
+
+    The tracker has the constants of the run that wrote `caltable`. If that run was of another observation, the
+    table's figure and the cost are None.
+    """
+    paths = ATIPSCAL.check({"vis": vis, "caltable": caltable})
+    with log.task("atipscal"), open_observation(as_path(paths.vis)) as observation:
+        stored = tables.read(as_path(paths.caltable), observation, "caltable")
+        if stored.result is None:
+            raise AtipscalError(f"caltable: {caltable} was not written by atipscal, so it holds no constants.")
+        Tracker.from_result(stored.result)  # refuses a declined run before any data are read
+        inputs = _inputs(observation, stored.result, paths)
+        parts = [left for execution in inputs.executions if (left := _residuals(inputs, execution, stored)) is not None]
+    if not parts:
+        raise AtipscalError(f"{vis} has no calibrator scan with {stored.result['powersource']} power to replay.")
+    without, tracked, table = np.degrees(robust.rms(np.concatenate(parts, axis=1), axis=1))
+    figures = {
+        "format_version": RESULT_FORMAT,
+        "rms_without_deg": without,
+        "rms_tracked_deg": tracked,
+        "rms_table_deg": table,
+        "improvement": robust.divide(without, tracked),
+        "cost": robust.divide(tracked, table),
+    }
+    return dict(plain(figures))
+
+
+def describe(result: Mapping[str, Any]) -> list[str]:
+    """Lines for a terminal."""
+    lines = [
+        "The calibrator's phase rms on a baseline, about each scan's mean, thermal noise included:",
+        f"  no correction     {result['rms_without_deg']:6.1f} deg",
+        f"  in real time      {result['rms_tracked_deg']:6.1f} deg",
+    ]
+    if result["cost"] is None:
+        return [*lines, "The table is of another observation, so there is nothing to set the tracker against."]
+    return [
+        *lines,
+        f"  with the table    {result['rms_table_deg']:6.1f} deg",
+        f"Causality costs a factor of {result['cost']:.2f} in rms, on the data that the constants were fitted to.",
+    ]
+
+
+def _inputs(observation: Observation, result: Mapping[str, Any], paths: Options) -> Inputs:
+    earlier = {name: value for name, value in result["parameters"].items() if name in CARRIED_OVER}
+    given = {"vis": paths.vis, "caltable": paths.caltable, "powersource": result["powersource"]}
+    return Inputs(observation, ATIPSCAL.check({**earlier, **given, "method": "paper"}))
+
+
+def _residuals(inputs: Inputs, execution: Execution, stored: tables.Stored) -> Array | None:
+    """Radians [case, value] left on the calibrator in the window that the constants are for; None if none are."""
+    result: dict[str, Any] = stored.result or {}
+    power = next(inputs.powers(execution, {}), None)
+    phases = None if power is None else inputs.phases(execution)
+    windows = inputs.windows(execution)
+    window = int(windows.ids[np.argmin(np.abs(windows.frequency_hz - 1e9 * result["frequency_ghz"]))])
+    if power is None or phases is None or window not in phases.windows:
+        return None
+    ghz = inputs.observation.windows[window].centre_hz / 1e9
+    if abs(ghz / result["frequency_ghz"] - 1) > 0.02:
+        raise AtipscalError(f"The constants are for {result['frequency_ghz']:.1f} GHz, and the data at {ghz:.1f} GHz.")
+    segment = execution.schedule.segment_at(phases.time_s)
+    added = np.radians(realtime.oscillators(inputs.observation.antennas, execution.schedule, power, result, phases))
+    measured = phases.phase[list(phases.windows).index(window)]
+    measured = np.where(np.isfinite(added), measured, np.nan)
+    solutions, table = stored.windows.get(window), np.full(measured.shape, np.nan)
+    if solutions is not None and np.isin(segment, execution.schedule.segment_at(solutions.time_s)).all():
+        table = solutions.at(phases.time_s)
+    cases = measured, measured + added, measured - table
+    left = np.array([realtime.scatter(phases, phase, execution.schedule).ravel() for phase in cases])
+    return left if np.isfinite(left[1]).any() else None

@@ -1,0 +1,43 @@
+"""Put one execution to the chosen method, carrier after carrier."""
+
+from dataclasses import dataclass
+
+from .. import optimal
+from ..casa import log
+from ..casa.executions import Execution
+from ..inputs import Inputs
+from ..inputs.problems import problems
+from ..paper import recipe
+from ..prepare.correction import Correction
+from ..records import Schedule, Windows
+
+METHODS = {"optimal": optimal.solve, "paper": recipe.solve}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one execution."""
+
+    schedule: Schedule
+    windows: Windows
+    correction: Correction
+    powersource: str = ""  # empty if it has no power
+    description: str = ""
+
+
+def solve(inputs: Inputs, execution: Execution) -> Outcome:
+    """Try each carrier until one helps; if none does, the first one's reason stands."""
+    absent: dict[str, str] = {}
+    windows, first = inputs.windows(execution), None
+    for problem in problems(inputs, execution, absent):
+        power = problem.power
+        log.progress(f"fitting {power.description}")
+        correction = METHODS[inputs.options.method](problem)
+        outcome = Outcome(execution.schedule, problem.windows, correction, power.carrier, power.description)
+        if correction.applied:
+            for note in correction.notes:
+                log.info(note)
+            return outcome
+        first, absent[power.carrier] = first or outcome, correction.reason
+    places = "; ".join(f"{carrier}: {why}" for carrier, why in absent.items())
+    return first or Outcome(execution.schedule, windows, Correction(False, f"there is no usable power ({places})"))

@@ -1,0 +1,113 @@
+"""What power and calibrators a set holds, and what the task would use. Nothing is fitted or written."""
+
+from typing import Any
+
+import numpy as np
+
+from ..casa import log
+from ..casa.executions import Execution
+from ..casa.index import Runs
+from ..casa.observation import Observation, open_observation
+from ..files.output import as_path
+from ..files.plain import plain
+from ..files.values import iso
+from ..inputs import Inputs
+from ..parameters import ATIPSCAL
+from ..records import Power
+from ..version import RESULT_FORMAT, __version__
+
+LISTED = 20  # fields or windows in the text; the dict has them all
+
+
+def inspect(vis: str, **options: Any) -> dict[str, Any]:
+    """`options` are the main task's, and have the effect that they would have there."""
+    checked = ATIPSCAL.check({"vis": vis, "caltable": "unused", **options})
+    with log.task("atipscal") as assumptions, open_observation(as_path(checked.vis)) as observation:
+        inputs = Inputs(observation, checked)
+        found = {
+            "format_version": RESULT_FORMAT,
+            "atipscal_version": __version__,
+            "vis": str(observation.path),
+            "executions": [_execution(inputs, execution) for execution in inputs.executions],
+            "assumptions": assumptions,
+        }
+    return dict(plain(found))
+
+
+def _execution(inputs: Inputs, execution: Execution) -> dict[str, Any]:
+    observation, schedule, windows = inputs.observation, execution.schedule, inputs.windows(execution)
+    absent: dict[str, str] = {}
+    power = {power.carrier: _power(power, observation) for power in inputs.powers(execution, absent)}
+    cross = execution.runs[~execution.runs.auto]
+    return {
+        "start": iso(schedule.start_s[0]),
+        "end": iso(schedule.end_s[-1]),
+        "antennas": np.array(observation.antennas.names)[schedule.observing],
+        "windows": [{"id": i, "frequency_ghz": hz / 1e9} for i, hz in zip(windows.ids, windows.frequency_hz)],
+        "fields": [_field(observation, execution, cross[cross.field == i]) for i in np.unique(cross.field)],
+        "powersource": next(iter(power), ""),
+        "power": power,
+        "absent": absent,
+    }
+
+
+def _field(observation: Observation, execution: Execution, runs: Runs) -> dict[str, Any]:
+    number = int(runs.field[0])
+    return {
+        "id": number,
+        "name": observation.fields.names[number],
+        "scans": len(np.unique(runs.scan)),
+        "calibrator": number in execution.fitted.field,
+    }
+
+
+def _power(power: Power, observation: Observation) -> dict[str, Any]:
+    return {
+        "description": power.description,
+        "unit": power.unit,
+        "cadence_s": power.cadence_s,
+        "samples": len(power.time_s),
+        "antennas": np.array(observation.antennas.names)[np.isfinite(power.values).any(axis=(0, 1))],
+    }
+
+
+def describe(result: dict[str, Any]) -> list[str]:
+    lines = [result["vis"]]
+    for execution in result["executions"]:
+        lines += ["", f"{execution['start']} to {execution['end']}, {len(execution['antennas'])} antennas"]
+        windows = [f"{window['id']} ({window['frequency_ghz']:.2f} GHz)" for window in execution["windows"]]
+        lines += [f"Windows: {', '.join(_first(windows))}", "Fields:"]
+        lines += [f"  {line}" for line in _first([_field_line(field) for field in execution["fields"]])]
+        lines.append("Power:")
+        lines += [f"  {carrier:9} {_power_line(power)}" for carrier, power in execution["power"].items()]
+        lines += [f"  {carrier:9} none: {why}" for carrier, why in execution["absent"].items()]
+        lines.append(_plan(execution))
+    return lines + [f"Assumed: {assumption}" for assumption in result["assumptions"]]
+
+
+def _first(items: list[str]) -> list[str]:
+    return items if len(items) <= LISTED else [*items[:LISTED], f"and {len(items) - LISTED} more"]
+
+
+def _field_line(field: dict[str, Any]) -> str:
+    return f"{field['id']:<3} {field['name']}, {_count(field['scans'], 'scan')}" + ", calibrator" * field["calibrator"]
+
+
+def _power_line(power: dict[str, Any]) -> str:
+    cadence = f" {power['cadence_s']:.3g} s apart" if power["samples"] > 1 else ""
+    samples, antennas = _count(power["samples"], "sample"), _count(len(power["antennas"]), "antenna")
+    return f"{power['description']}: {samples}{cadence}, on {antennas} (unit: {power['unit']})"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _plan(execution: dict[str, Any]) -> str:
+    if not execution["power"]:
+        return "There is no usable power. If it is elsewhere, name it with --powercolumn or --powerfile."
+    carriers = ", then ".join(execution["power"]) + (", until one helps" if len(execution["power"]) > 1 else "")
+    calibrators = [field["name"] for field in execution["fields"] if field["calibrator"]]
+    if not calibrators:
+        return f"Would use {carriers}, but no scan has a calibration intent: give --calfield, or --scale model."
+    return f"Would use {carriers}, fitted on {', '.join(_first(calibrators))}."

@@ -1,0 +1,60 @@
+"""Gather everything that a method needs for one execution, carrier by carrier."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..casa import atm, log
+from ..casa.executions import NO_CALIBRATOR, Execution
+from ..errors import AtipscalError
+from ..prepare.problem import Problem, Settings
+from ..records import Windows
+from . import Inputs
+
+DISPERSION_RANGE = (0.3, 2.0)  # beyond it a window lies on a water line, where ATM's figure means little
+
+
+def problems(inputs: Inputs, execution: Execution, absent: dict[str, str]) -> Iterator[Problem]:
+    """One for each carrier, best first, and read only when asked for. `absent` gathers why the others have none."""
+    windows, antennas, weather = inputs.windows(execution), inputs.observation.antennas, None
+    for power in inputs.powers(execution, absent):
+        passed = "".join(f" Passed over {carrier}: {why}." for carrier, why in absent.items())
+        log.info(f"Using {power.description} (powersource={power.carrier!r}), every {power.cadence_s:.3g} s.{passed}")
+        if weather is None:  # not before, as a set without power is refused for that
+            _require_calibrator(inputs)
+            phases = inputs.phases(execution)
+            weather = atm.read_weather(inputs.observation.table, antennas.site and antennas.site[2], execution.span_s)
+        profile = atm.read_profile(weather, np.concatenate([windows.frequency_hz, *power.band_hz]))
+        if inputs.options.dispersion:
+            dispersion = profile.dispersion[np.searchsorted(profile.frequency_hz, windows.frequency_hz)]
+            windows = replace(windows, dispersion=np.clip(dispersion, *DISPERSION_RANGE))
+        yield Problem(power, antennas, execution.schedule, profile, windows, phases, _settings(inputs, windows))
+
+
+def _require_calibrator(inputs: Inputs) -> None:
+    options = inputs.options
+    if options.scale == "fit" and not options.phasetable and not any(len(e.fitted) for e in inputs.executions):
+        raise AtipscalError(
+            f"{NO_CALIBRATOR} with calfield, or use scale='model'. The fields are {inputs.observation.list_fields()}."
+        )
+
+
+def _settings(inputs: Inputs, windows: Windows) -> Settings:
+    options = inputs.options
+    return Settings(
+        scale=options.scale,
+        lag_s=_unless_auto(options.lag),
+        smooth_s=_unless_auto(options.smooth),
+        signs=np.array([inputs.signs.get(window, inputs.signs.get(None, 0)) for window in windows.ids], float),
+        reach_m=np.inf if isinstance(options.maxdistance, str) else options.maxdistance,
+        cutoff_hz=options.cutoff,
+        halfwidth_s=options.halfwidth,
+        time_constant_s=_unless_auto(options.timeconstant),
+        absorption_m2_kg=_unless_auto(options.absorption),
+        calibrated=bool(options.detector),
+    )
+
+
+def _unless_auto(value: float | str) -> float | None:
+    return None if isinstance(value, str) else value

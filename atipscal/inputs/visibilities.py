@@ -1,0 +1,146 @@
+"""Cross-correlations, averaged over channels and hands once their constant phases are out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..casa import log
+from ..casa.index import Runs
+from ..casa.observation import Observation
+from ..casa.visibilities import MOST_BINS, check_column, has_virtual_model, read_rows
+from ..maths import robust, timing
+from ..prepare import phases
+from ..records import Array, Schedule
+
+LEARNING_VALUES = 3_000_000  # held while the constant phases are found
+PART_CELLS = 1_000_000  # dumps x baselines, handed on at once
+
+
+@dataclass(frozen=True)
+class Part:
+    """Consecutive dumps of one segment and window."""
+
+    window: int
+    dumps: slice  # into the reader's `time_s`
+    sums: Array  # [time, baseline], weight times visibility
+    weight: Array  # [time, baseline]
+
+
+class Reader:
+    """Reads `runs`. Baselines run over `antennas`, the ids of those observing."""
+
+    def __init__(
+        self, observation: Observation, schedule: Schedule, runs: Runs, channels: dict[int, Array], datacolumn: str
+    ) -> None:
+        self._observation, self._channels, self._datacolumn = observation, channels, datacolumn
+        check_column(observation, datacolumn)
+        if "MODEL_DATA" not in observation.table.columns and has_virtual_model(observation.table):
+            log.assume("the calibrators are points. A virtual model is not read; make it with usescratch=True.")
+        self._descriptions = _richest(observation, runs, channels)
+        self._runs = runs[np.isin(runs.description, self._descriptions)]
+        self.dump_s = observation.index.dump_s[self._descriptions[0]] if self._descriptions else 1.0
+        self.time_s, self._dump = timing.cluster(self._runs.time_s, self.dump_s)
+        self.segment = schedule.segment_at(self.time_s)
+        self._calibrator = schedule.calibrator[self.segment]
+        self.windows = list(dict.fromkeys(observation.descriptions[d].window for d in self._descriptions))
+        self.antennas = np.flatnonzero(schedule.observing)
+        self._slot = np.cumsum(schedule.observing) - 1
+        one, two = np.triu_indices(len(self.antennas), 1)
+        self._baselines = len(one)
+        self._baseline = np.zeros((len(self.antennas),) * 2, int)
+        self._baseline[one, two] = self._baseline[two, one] = np.arange(len(one))
+
+    def parts(self) -> Iterator[Part]:
+        """Window by window, the brightest scans first: the constant phases are learnt there."""
+        intents, step = self._observation.intents, max(8, PART_CELLS // self._baselines)
+        bright = np.bincount(self._dump, intents.bandpass[intents.index(self._runs.state)]) > 0
+        spans = [slice(i, min(i + step, b)) for a, b in zip(*timing.bounds(self.segment)) for i in range(a, b, step)]
+        spans.sort(key=lambda span: (not bright[span.start], not self._calibrator[span.start], span.start - span.stop))
+        for description in self._descriptions:
+            window, shape = self._observation.descriptions[description].window, None
+            log.progress(f"reading calibrator visibilities, window {window}")
+            for span in spans:
+                dumps = np.arange(span.start, span.stop)
+                if shape is None or not shape.any():
+                    shape = self._learn(description, dumps, None)
+                if shape is None:
+                    continue
+                sums, weight, unlearnt = self._average(description, dumps, shape)
+                if unlearnt.any():
+                    shape = self._learn(description, dumps[unlearnt], shape)
+                    sums, weight, _ = self._average(description, dumps, shape)
+                yield Part(window, span, sums, weight)
+
+    def _learn(self, description: int, dumps: Array, known: Array | None) -> Array:
+        bins = min(
+            len(self._observation.windows[self._observation.descriptions[description].window].channel_hz), MOST_BINS
+        )
+        dumps = dumps[: np.clip(LEARNING_VALUES // (2 * bins * self._baselines), 1, 128)]
+        dense = None
+        for cell, values, weight in self._chunks(description, dumps):
+            if dense is None:
+                dense = np.zeros((len(dumps) * self._baselines, *values.shape[1:]), np.complex64)
+            size = np.abs(values)
+            sample = size[:: 1 + len(size) // 256]
+            usual = np.median(sample[sample > 0]) if sample.any() else size.max()
+            dense[cell] = np.where(size <= 20 * usual, values, 0) * weight
+        if dense is None:
+            return known  # type: ignore[return-value]
+        if known is None:
+            known = np.zeros((len(self.antennas), *dense.shape[1:]), np.complex64)
+        return phases.bandpass(dense.reshape(len(dumps), -1, *dense.shape[1:]), len(self.antennas), known)
+
+    def _average(self, description: int, dumps: Array, shape: Array) -> tuple[Array, Array, Array]:
+        """Sums and weights [time, baseline], and which dumps hold data whose constant phase is unknown."""
+        undo = np.ascontiguousarray(np.moveaxis(phases.on_baselines(np.moveaxis(shape, 0, -1)), -1, 0).conj())
+        size, complete = len(dumps) * self._baselines, bool(shape.all())
+        sums, total, unlearnt = np.zeros(size, complex), np.zeros(size), np.zeros(len(dumps), bool)
+        for cell, values, weight in self._chunks(description, dumps):
+            turn = undo[cell % self._baselines]
+            if not complete:
+                unlearnt[cell[((turn == 0) & (weight > 0)).any(axis=(1, 2))] // self._baselines] = True
+                weight = weight * (turn != 0)
+            values *= turn
+            np.add.at(total, cell, weight.sum(axis=(1, 2)) * (values.shape[1] // weight.shape[1]))
+            if weight.shape[1] == 1:
+                values = np.ones((1, values.shape[1]), np.complex64) @ values
+            np.add.at(sums, cell, (values * weight).sum(axis=(1, 2)))
+        return *_sane(sums.reshape(len(dumps), -1), total.reshape(len(dumps), -1)), unlearnt
+
+    def _chunks(self, description: int, dumps: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Each row's cell (dump x baseline), visibilities [row, bin, hand], and weights [row, bin or 1, hand]."""
+        pick = (self._runs.description == description) & np.isin(self._dump, dumps)
+        runs, setup = self._runs[pick], self._observation.descriptions[description]
+        rows = runs.rows()
+        if not len(rows):
+            return
+        order = np.argsort(rows, kind="stable")
+        dump = runs.each_row(np.searchsorted(dumps, self._dump[pick]))[order]
+        chunks = read_rows(self._observation, rows[order], self._datacolumn, setup.hands, self._channels[setup.window])
+        for chunk in chunks:
+            one, two = self._slot[chunk.one], self._slot[chunk.two]
+            if (swapped := one > two).any():
+                chunk.values[swapped] = chunk.values[swapped].conj()
+            yield dump[chunk.rows] * self._baselines + self._baseline[one, two], chunk.values, chunk.weight
+
+
+def _sane(sums: Array, weight: Array) -> tuple[Array, Array]:
+    """Both [time, baseline], without unflagged zeros and interference."""
+    size = robust.divide(np.abs(sums), weight)
+    sane = (size > 0) & (size < 8 * np.fmax(robust.median(size, axis=0), robust.median(size)))
+    return np.where(sane, sums, 0), np.where(sane, weight, 0)
+
+
+def _richest(observation: Observation, runs: Runs, channels: dict[int, Array]) -> list[int]:
+    """The widest data description, then the others that share its dump time."""
+
+    def bandwidth(description: int) -> tuple[bool, float]:
+        window = observation.descriptions[description].window
+        width = observation.windows[window].width_hz[channels[window]]
+        return len(width) > 1, float(width.sum())  # a one-channel window is often another's average
+
+    setups, dump_s = observation.descriptions, observation.index.dump_s
+    usable = [int(d) for d in np.unique(runs.description) if setups[d].window in channels and len(setups[d].hands)]
+    usable.sort(key=bandwidth, reverse=True)
+    return [d for d in usable if abs(dump_s[d] / dump_s[usable[0]] - 1) < 0.25]

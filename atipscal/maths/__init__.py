@@ -1,0 +1,1 @@
+"""What knows no astronomy: robust means, contrasts, resampling."""

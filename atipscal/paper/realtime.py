@@ -1,0 +1,57 @@
+"""What the real-time tracker would have done to a recorded observation."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..maths import robust, timing
+from ..prepare import calibrator
+from ..prepare.place import Placed, place
+from ..records import Antennas, Array, Phases, Power, Schedule
+from .tracker import Tracker
+
+
+def oscillators(
+    antennas: Antennas, schedule: Schedule, power: Power, result: Mapping[str, Any], phases: Phases
+) -> Array:
+    """Degrees [dump, antenna] that the tracker has added during each of the calibrator's dumps."""
+    names, lag_s = antennas.names, result["lag_s"]
+    constants = {name: result["antennas"].get(name, {"degrees_per_unit": None}) for name in names}
+    tracker = Tracker.from_result({**result, "antennas": constants}, power.cadence_s)
+    placed = place(power, antennas, schedule, lag_s)
+    # A sample is there once its integration has ended, and later still if its stamp is late.
+    arrival_s = placed.time_s + power.cadence_s / 2 + max(lag_s, 0.0)
+    readings, segment = _readings(placed), schedule.segment_at(phases.time_s)
+    added = np.full(phases.phase.shape[1:], np.nan)
+    for first, stop in zip(*timing.bounds(placed.segment)):
+        if (dumps := segment == placed.segment[first]).any():
+            tracker.reset()
+            steps = np.array([tracker.step(reading) for reading in readings[first:stop]])
+            added[dumps] = _held(steps, arrival_s[first:stop], phases.time_s[dumps], phases.width_s[dumps])
+    return added
+
+
+def _readings(placed: Placed) -> Array:
+    """[time, antenna]: the mean of an antenna's streams; NaN while one is missing, as the mean would jump."""
+    ever = np.isfinite(placed.values).any(axis=1, keepdims=True)
+    return robust.divide(np.where(ever, placed.values, 0).sum(axis=0, dtype=float), ever.sum(axis=0))
+
+
+def _held(steps: Array, arrival_s: Array, time_s: Array, width_s: Array) -> Array:
+    """The sum of `steps` [sample, antenna], each in force from its arrival on, averaged over dumps [dump]."""
+    knots_s = np.r_[arrival_s, max(arrival_s[-1], time_s[-1] + width_s[-1]) + 1] - arrival_s[0]
+    area = np.cumsum(np.cumsum(steps, axis=0) * np.diff(knots_s)[:, None], axis=0)
+    start_s, end_s = (time_s - arrival_s[0] + side * width_s / 2 for side in (-1, 1))
+    means = [np.diff(np.interp([start_s, end_s], knots_s, np.r_[0, own]), axis=0)[0] for own in area.T]
+    return np.transpose(means) / width_s[:, None]
+
+
+def scatter(phases: Phases, phase: Array, schedule: Schedule) -> Array:
+    """`phase` [dump, antenna] about each scan's mean and the array's, scaled so that its rms is a baseline's."""
+    alone = replace(phases, phase=phase[None], variance=np.ones((1, *phase.shape)))
+    unwrapped = calibrator.build(alone, schedule, rad_per_m=np.ones(1))  # so that its "metres" are radians
+    left = robust.demean(unwrapped.path_m - robust.group_means(unwrapped.path_m, unwrapped.segment), axis=1)
+    count = np.isfinite(left).sum(axis=1, keepdims=True)
+    return left * np.sqrt(robust.divide(2.0 * count, count - 1))

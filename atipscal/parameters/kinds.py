@@ -1,0 +1,164 @@
+"""The kinds of parameter: what each takes, and the plain value that it holds."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar, Generic, TypeVar
+
+from ..errors import AtipscalError
+
+Given = TypeVar("Given")
+Held = TypeVar("Held")
+
+
+class Parameter(Generic[Given, Held]):
+    """A field of a frozen dataclass that checks what it is given.
+
+    Being a descriptor, it also tells editors and type checkers that a task takes `Given` and holds `Held`.
+    """
+
+    kind: ClassVar[str]
+    takes: ClassVar[Any]  # `Given`, for help()
+    choices: tuple[str, ...] = ()
+
+    def __init__(self, default: Held, help: str, *, required: bool = False, name: str = "") -> None:
+        self.default, self.help, self.required, self.name = default, help, required, name
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, options: object, owner: type | None = None) -> Held:
+        return self.default if options is None else vars(options)[self.name]
+
+    def __set__(self, options: object, value: Given) -> None:
+        vars(options)[self.name] = self.check(value)
+
+    def check(self, value: Any) -> Held:
+        """The value in its plain form, or an AtipscalError that says what is allowed."""
+        try:
+            return self._plain(value)
+        except (TypeError, ValueError, OverflowError):
+            near = difflib.get_close_matches(str(value).lower(), self.choices, 1)
+            hint = f" Did you mean {near[0]!r}?" if near else ""
+            raise AtipscalError(f"{self.name}={value!r} is not valid: give {self.allowed}.{hint}") from None
+
+    @property
+    def allowed(self) -> str:
+        raise NotImplementedError
+
+    def _plain(self, value: Any) -> Any:
+        raise NotImplementedError
+
+
+class Place(Parameter[str | os.PathLike[str], str]):
+    kind, takes, allowed = "path", str | os.PathLike[str], "a path"
+
+    def _plain(self, value: Any) -> str:
+        text = _text(os.fspath(value))
+        _require(bool(text.strip() or not self.required))
+        return text
+
+
+class Text(Parameter[str, str]):
+    kind, takes, allowed = "text", str, "text"
+
+    def _plain(self, value: Any) -> str:
+        return _text(value)
+
+
+class Selection(Parameter[str | int | Iterable[str | int], str]):
+    kind, takes, allowed = "selection", str | int | Iterable[str | int], "a selection, as text, a number or a list"
+
+    def _plain(self, value: Any) -> str:
+        if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+            return str(value)
+        if isinstance(value, str | bytes | Mapping):
+            return _text(value)
+        return ",".join(map(self._plain, value))
+
+
+class Choice(Parameter[str, str]):
+    kind, takes = "choice", str
+
+    def __init__(self, default: str, help: str, choices: tuple[str, ...]) -> None:
+        super().__init__(default, help)
+        self.choices = choices
+
+    @property
+    def allowed(self) -> str:
+        return f"one of {', '.join(map(repr, self.choices))}"
+
+    def _plain(self, value: Any) -> str:
+        _require(_text(value).lower() in self.choices)
+        return str(value).lower()
+
+
+class Number(Parameter[float | str, Held]):
+    """It may also be one of `choices`."""
+
+    kind, takes = "number", float | str
+
+    def __init__(
+        self,
+        default: Held,
+        help: str,
+        limits: tuple[float, float] = (-math.inf, math.inf),
+        choices: tuple[str, ...] = (),
+    ) -> None:
+        super().__init__(default, help)
+        self.limits, self.choices = limits, choices
+
+    @property
+    def allowed(self) -> str:
+        listed = ", ".join(map(repr, self.choices))
+        return (f"{listed} or " if listed else "") + "a number from {:g} to {:g}".format(*self.limits)
+
+    def _plain(self, value: Any) -> float | str:
+        if isinstance(value, str) and value.lower() in self.choices:
+            return value.lower()
+        _require(isinstance(value, numbers.Real | str) and not isinstance(value, bool))
+        _require(self.limits[0] <= float(value) <= self.limits[1])
+        return float(value)
+
+
+class Signs(Parameter[str | int | Mapping[int, int] | Mapping[str, int], str]):
+    kind, takes = "signs", str | int | Mapping[int, int] | Mapping[str, int]
+    allowed = "'auto', +1, -1, or signs by window such as '0:+1,1:-1'"
+
+    def _plain(self, value: Any) -> str:
+        if isinstance(value, Mapping):
+            value = ",".join(f"{window}:{sign}" for window, sign in value.items())
+        text = str(value).strip().lower()
+        parse_signs(text)
+        return text
+
+
+class Switch(Parameter[bool, bool]):
+    kind, takes, allowed = "switch", bool, "True or False"
+
+    def _plain(self, value: Any) -> bool:
+        _require(type(value).__name__ in ("bool", "bool_"))
+        return bool(value)
+
+
+def _text(value: Any) -> str:
+    _require(isinstance(value, str) and "\0" not in value)
+    value.encode()  # CASA takes UTF-8 only
+    return str(value)
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise ValueError
+
+
+def parse_signs(text: str) -> dict[int | None, int]:
+    """Signs by window id; the key None stands for every window."""
+    signs: dict[int | None, int] = {}
+    for part in [] if text == "auto" else text.split(","):
+        window, _, sign = part.rpartition(":")
+        _require(float(sign) in (1, -1))
+        signs[int(window) if window else None] = int(float(sign))
+    return signs

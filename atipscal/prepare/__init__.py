@@ -1,0 +1,1 @@
+"""What both methods start from: clean power, each band as path, and the calibrator's path."""

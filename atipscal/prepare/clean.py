@@ -1,0 +1,170 @@
+"""Take spikes, stuck readings and level steps out of total power, and leave the sky alone."""
+
+import numpy as np
+
+from ..maths import contrasts, robust, timing
+from ..records import Array
+
+SPIKE, STEP, SLEW_STEP = 6.0, 9.0, 8.0  # thresholds, in standard deviations of the usual change
+RELEVELLED = 2.0  # times what Kolmogorov's law gives, which the sky's changes only fall short of
+NEARBY = 16  # samples either side, which say how rough the sky is just then
+STUCK = 8  # equal readings in a row
+
+
+def clean(values: Array, time_s: Array, segment: Array) -> Array:
+    """One stream [time, antenna] of positive power, with bad samples NaN and gain steps divided out."""
+    if len(values) < 2 * STUCK:
+        return values.astype(float)
+    level = np.log(np.where(_stuck(values), np.nan, values).astype(float))
+    inside = np.diff(segment) == 0
+    change = np.abs(np.diff(level, axis=0))
+    change[~inside] = np.nan
+    # A coarsely quantised detector mostly does not change at all.
+    usual = robust.sigma(np.where(change > 0, change, np.nan), axis=0)
+    level[_spikes(level, segment, change, usual)] = np.nan
+    cadence = float(np.median(np.diff(time_s)))
+    suspect = np.isnan(level).any(axis=0) | (change > STEP * usual).any(axis=0)
+    slewed = _slewed(level, segment)  # so that the air mass's jump does not pass for the undoing of a step
+    for antenna in np.flatnonzero(suspect & np.isfinite(usual)):
+        good = np.isfinite(level[:, antenna])
+        own = level[good, antenna] - slewed[good]
+        level[good, antenna] = slewed[good] + _steps(own, time_s[good] / cadence, segment[good], usual[antenna])
+    level -= _slew_steps(level, segment, max(1, int(3 / cadence)), usual)
+    return np.exp(level + np.nan_to_num(robust.median(np.log(values[::4]) - level[::4], axis=0)))
+
+
+def join_scans(values: Array, time_s: Array, segment: Array, source: Array, cadence_s: float) -> Array:
+    """One stream [time, antenna] made continuous, if the receivers set their level anew for every scan.
+
+    That shows as antennas that disagree, on returning to a source, far more than their changes within scans allow.
+    """
+    level, returns = np.log(values), contrasts.between(segment, source)
+    inside = contrasts.octave(segment, contrasts.level(cadence_s))
+    if len(returns) < 2 or len(inside) < 4:
+        return values
+
+    def rate(edges: contrasts.Contrasts) -> float:
+        return float(robust.sigma(robust.demean(edges.of(level)) / edges.of(time_s - time_s[0])[:, None] ** (5 / 6)))
+
+    if not rate(returns) > RELEVELLED * rate(inside):
+        return values
+    for own in level.T:
+        good = np.flatnonzero(np.isfinite(own))
+        slews, shift = contrasts.slews(segment[good], max(1, int(3 / cadence_s))), np.zeros(len(good))
+        shift[slews.edges[:, 2]] = slews.of(own[good])
+        own[good] -= np.cumsum(shift) - np.cumsum(shift).sum() / max(len(good), 1)
+    return np.exp(level)
+
+
+def _stuck(values: Array) -> Array:
+    """Repeats of one value, where the detector does not usually repeat itself."""
+    repeat = np.zeros(values.shape, bool)
+    repeat[1:] = values[1:] == values[:-1]
+    stuck = np.zeros(values.shape, bool)
+    for antenna in np.flatnonzero(repeat.sum(axis=0) >= STUCK):
+        run = np.cumsum(~repeat[:, antenna])
+        length = np.bincount(run)
+        if np.mean(length[1:] > 1) < 0.05:
+            stuck[:, antenna] = length[run] >= STUCK
+    return stuck
+
+
+def _slewed(level: Array, segment: Array) -> Array:
+    """The level [time] that the antennas share in each segment. Medians, as a scan may begin or end on a load."""
+    first, stop = timing.bounds(segment)
+    usual = np.array([robust.median(level[a:b], axis=0) for a, b in zip(first, stop)])
+    return np.repeat(np.cumsum(np.r_[0, np.nan_to_num(robust.median(np.diff(usual, axis=0), axis=1))]), stop - first)
+
+
+def _roughness(change: Array, at: Array, column: Array) -> Array:
+    """The usual change around each place; a passing cloud is rough throughout, and a fault is not."""
+    around = np.clip(at[:, None] + np.arange(-NEARBY, NEARBY), 0, len(change) - 1)
+    sides = change[around, column[:, None]].reshape(len(at), 2, NEARBY)
+    return np.fmax.reduce(robust.sigma(sides, axis=2), axis=1)
+
+
+def _spikes(level: Array, segment: Array, change: Array, usual: Array) -> Array:
+    first, stop = (np.repeat(edge, np.diff(timing.bounds(segment), axis=0)[0]) for edge in timing.bounds(segment))
+    jumpy = np.zeros(level.shape, bool)
+    jumpy[1:] = ~(change < 0.5 * SPIKE * usual)
+    jumpy[:-1] |= jumpy[1:].copy()
+    at, antenna = np.nonzero(jumpy & np.isfinite(level))
+    start = np.clip(at - 2, first[at], np.maximum(stop[at] - 5, first[at]))
+    window = np.minimum(start[:, None] + np.arange(5), stop[at, None] - 1)
+    off = np.abs(level[at, antenna] - robust.median(level[window, antenna[:, None]], axis=1))
+    high = off > SPIKE * usual[antenna]
+    at, antenna, off = at[high], antenna[high], off[high]
+    spike = np.zeros(level.shape, bool)
+    spike[at, antenna] = ~(off < SPIKE * _roughness(change, at, antenna))
+    return spike
+
+
+def _steps(level: Array, tick: Array, segment: Array, usual: float) -> Array:
+    """One series with no NaN, its times in samples. A jump soon undone is blanked; one that lasts is removed."""
+    jump, inside = np.diff(level), np.diff(segment) == 0
+    size = np.where(inside, np.abs(jump) / np.maximum(np.diff(tick), 1) ** 0.8, np.nan)
+    found = np.flatnonzero(size > STEP * usual)
+    found = found[size[found] > STEP * _roughness(size[:, None], found, np.zeros_like(found))]
+    if not len(found):
+        return level
+    # A step in mid-integration spreads over two changes, so the samples beside it are not trusted.
+    groups = np.split(found, np.flatnonzero((np.diff(found) > 3) | (np.diff(segment[found]) != 0)) + 1)
+    mended, shift, done = level.copy(), np.zeros(len(level)), -1
+    count = _best_average(level)
+    for number, group in enumerate(groups):
+        if number <= done:
+            continue
+        low, high = np.searchsorted(segment, segment[group[0]] + np.array([0, 1]))
+        before, after = max(group[0] - 1, low), min(group[-1] + 2, high - 1)
+        net = level[after : min(after + count, high)].mean() - level[max(before - count + 1, low) : before + 1].mean()
+        mended[before + 1 : after] = np.nan
+        later = groups[number + 1] if number + 1 < len(groups) else None
+        if abs(net) < 0.3 * np.abs(jump[group]).max():
+            continue
+        if later is not None and later[0] < high - 1 and abs(net + jump[later].sum()) < 0.1 * abs(net):
+            mended[after : later[-1] + 1], done = np.nan, number + 1
+        elif abs(net + jump[high - 1]) < 0.3 * abs(net) if high < len(level) else high - after < STUCK:
+            mended[after:high] = np.nan
+        elif abs(net + jump[low - 1]) < 0.3 * abs(net) if low else before < STUCK:
+            mended[low : before + 1] = np.nan
+        else:
+            shift[after:] += net
+    return mended - shift
+
+
+def _best_average(level: Array) -> int:
+    """How many samples either side measure a step best: more beat the noise, fewer let in less sky."""
+    whole = np.zeros(len(level), int)
+    return 2 ** int(
+        np.argmin([np.nan_to_num(robust.sigma(contrasts.octave(whole, n).of(level)), nan=np.inf) for n in range(4)])
+    )
+
+
+def _slew_steps(level: Array, segment: Array, size: int, usual: Array) -> Array:
+    """Changes of level [time, antenna] between segments that the other antennas do not share."""
+    edges = contrasts.slews(segment, size)
+    shift = np.zeros(level.shape)
+    if not len(edges) or np.isfinite(usual).sum() < 3:
+        return shift
+    jump = edges.of(level)
+    shared = robust.median(jump, axis=1)[:, None]
+    large = np.abs(shared[:, 0]) >= robust.median(np.abs(shared))
+    gain, allowance = np.ones(level.shape[1]), 0.6
+    if large.sum() >= 3:
+        gain, allowance = np.clip(np.nan_to_num(robust.median(robust.divide(jump, shared)[large], 0), nan=1), 0, 3), 0.1
+    left = jump - gain * shared
+    spread = np.fmax(np.fmax(robust.sigma(left), 1.5 * usual), robust.sigma(left, axis=0) if len(left) > 5 else 0)
+    shift[edges.edges[:, 2]] = np.where(np.abs(left) > SLEW_STEP * spread + allowance * np.abs(shared), left, 0)
+    # Where a gap hides an antenna's slew, its samples either side of the gap are set against the others'.
+    mended = level - np.cumsum(shift, axis=0)
+    for antenna in np.flatnonzero(np.isnan(jump).any(axis=0) & np.isfinite(usual)):
+        known = np.flatnonzero(np.isfinite(level[:, antenna]))
+        across = np.flatnonzero((np.diff(known) > 1) & (np.diff(segment[known]) != 0))
+        change = (mended[known[across + 1]] - mended[known[across]]) / np.maximum(gain, 0.3)
+        own, others = change[:, antenna], np.delete(change, antenna, axis=1)
+        together = robust.median(others, axis=1)
+        scatter = np.fmax(robust.sigma(others - together[:, None], axis=1), spread[antenna])
+        stepped = np.abs(own - together) > SLEW_STEP * scatter + allowance * np.abs(together)
+        stepped &= np.isfinite(others).sum(axis=1) >= 2
+        shift[known[across + 1], antenna] += np.where(stepped, (own - together) * max(gain[antenna], 0.3), 0)
+    return np.cumsum(shift, axis=0)

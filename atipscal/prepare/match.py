@@ -1,0 +1,83 @@
+"""Relative gains of the detectors, from the sky that all antennas share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..maths import contrasts, robust
+from ..records import Array
+
+DEAF = 0.3  # a detector with less gain than this does not see the sky
+NOISY = 30.0  # nor does one with this many times the usual noise
+
+
+@dataclass(frozen=True)
+class Matched:
+    total: Array  # [time, antenna], on the array's scale and about its mean level; NaN for a dead detector
+    units: Array  # [antenna], power as read per unit of `total`
+    gain: Array  # [antenna], relative to the array
+    gain_error: float
+    sky_seen: bool  # the antennas rise and fall together
+
+
+def match(streams: Array, segment: Array, source: Array, cadence_s: float, kelvin: bool, spread: float) -> Matched:
+    """Bring a band's streams [stream, time, antenna] to one scale, and average them.
+
+    Raw counts become fractions of their mean. `spread` is how far gains are expected to differ.
+    """
+    count, times, antennas = streams.shape
+    values = streams.transpose(1, 0, 2).reshape(times, -1)
+    level = robust.mean(values, axis=0)
+    units = np.ones_like(level) if kelvin else level
+    values = (values - level) / units
+    noise = contrasts.white_noise(values, segment)
+    alive = np.isfinite(level) & (noise > 1e-7 * level / units)
+    alive &= ~(noise > NOISY * robust.median(noise[alive]))
+    edges = contrasts.within(segment, contrasts.level(cadence_s), 2) + contrasts.between(segment, source)
+    edges += contrasts.slews(segment, max(1, int(8 / cadence_s)))
+    changes, gain, precision = edges.of(values), np.ones(len(level)), np.zeros(len(level))
+    for turn in range(3):
+        scaled = np.where(alive, changes / gain, np.nan)
+        shared = robust.mean(scaled, axis=1) if turn else robust.median(scaled, axis=1)
+        pull, precision = _regress(changes, shared, edges.kind, alive, 0.1 * spread)
+        gain = np.maximum((pull + spread**-2) / (precision + spread**-2), DEAF)
+        alone = robust.divide(pull, precision, 1.0)
+        alive &= ~((alone < DEAF) & ((1 - alone) ** 2 * precision > 16))
+        gain /= np.nan_to_num(robust.mean(gain[alive]), nan=1.0)
+    values = np.where(alive, values / gain, np.nan)
+    for _ in range(3 if np.isnan(values[:, alive]).any() else 0):  # a mean over part of the track is another level
+        values -= robust.mean(robust.demean(values), axis=0)
+    weight = robust.divide(alive * gain**2, noise**2, 0).reshape(count, antennas)
+    held = np.where(alive, gain, np.nan).reshape(count, antennas)
+    known = float(np.nan_to_num(robust.median(precision[alive])))
+    return Matched(
+        total=robust.mean(values.reshape(times, count, antennas), axis=1, weight=weight),
+        units=robust.mean(held * units.reshape(count, antennas), axis=0),
+        gain=robust.mean(held, axis=0),
+        gain_error=float((known + spread**-2) ** -0.5),
+        sky_seen=known > 0.15**-2,
+    )
+
+
+def _regress(changes: Array, shared: Array, kind: Array, alive: Array, floor: float) -> tuple[Array, Array]:
+    """Each column's slope on `shared`, times its precision, and that precision."""
+    pull, precision = np.zeros(changes.shape[1]), np.zeros(changes.shape[1])
+    for pick in ((kind == k) & np.isfinite(shared) for k in np.unique(kind)):
+        own, common = changes[pick], np.where(np.isnan(changes[pick]), np.nan, shared[pick, None])
+        usual = robust.median(np.abs(shared[pick]))
+        weight = robust.divide(1.0, np.maximum(np.abs(shared[pick, None]), 3 * usual) ** 2, 0)  # no one change decides
+        power = robust.mean(common**2, axis=0, weight=weight)
+        slope = robust.divide(robust.mean(own * common, axis=0, weight=weight), power)
+        count = np.isfinite(own).sum(axis=0)
+        left = robust.divide(
+            robust.mean((own - slope * common) ** 2, axis=0, weight=weight) * count, power * (count - 1)
+        )
+        typical = robust.median(left[alive])
+        if not typical < 0.5 or pick.sum() < 3 or alive.sum() < 2:
+            continue
+        # An antenna at the array's edge follows the mean less closely, which looks like a low gain.
+        variance = np.fmax(left, typical) * contrasts.OVERLAP / np.maximum(count, 1) + (0.3 * typical) ** 2
+        sure = np.where(np.isfinite(slope), 1 / (variance + 1e-12), 0)
+        pull, precision = pull + sure * np.nan_to_num(slope), precision + sure
+    limit = 1 / (1 + floor**2 * precision)  # ground pickup changes with the air mass too
+    return pull * limit, precision * limit

@@ -1,0 +1,106 @@
+"""Antenna phases from visibilities, for many dumps or channels at once.
+
+Baselines are ordered as `numpy.triu_indices(antennas, 1)`, and a visibility is g[first] * conj(g[second]).
+A sum is weight times visibility, so missing data are zeros.
+"""
+
+import numpy as np
+
+from ..maths import robust
+from ..maths.timing import add_up
+from ..records import Array
+
+MATRIX_CELLS = 2_000_000
+GOOD_VARIANCE, WORST_VARIANCE = 0.09, 0.15  # square radians; a fit to pure noise claims about 0.2
+
+
+def solve(sums: Array, antennas: int) -> Array:
+    """Least-squares unit gains [batch, antenna] from sums [batch, baseline]; zero for an antenna without data."""
+    step = max(1, MATRIX_CELLS // antennas**2)
+    if len(sums) > step:
+        return np.concatenate([solve(sums[i : i + step], antennas) for i in range(0, len(sums), step)])
+    one, two = np.triu_indices(antennas, 1)
+    scaled = (sums / np.maximum(np.abs(sums).max(axis=1, keepdims=True), 1e-30)).astype(np.complex64)
+    matrix = np.zeros((len(sums), antennas, antennas), np.complex64)
+    matrix[:, one, two], matrix[:, two, one] = scaled, scaled.conj()
+    strength = np.abs(matrix).sum(axis=2)
+    batch, best = np.arange(len(sums)), strength.argmax(axis=1)
+    gain = robust.unit(matrix[batch, :, best])
+    gain[batch, best] = strength[batch, best] > 0
+    for _ in range(60):
+        # Half steps: whole ones oscillate on a small array.
+        gain, before = robust.unit(gain + robust.unit((matrix @ gain[..., None])[..., 0])), gain
+        if np.mean(np.abs(gain - before) ** 2) < 1e-9:
+            break
+    reference = gain[:, strength.sum(axis=0).argmax(), None]
+    return gain * np.where(reference == 0, 1, reference.conj())
+
+
+def on_baselines(gain: Array) -> Array:
+    """[..., antenna] to [..., baseline]."""
+    one, two = np.triu_indices(gain.shape[-1], 1)
+    return gain[..., one] * gain[..., two].conj()
+
+
+def per_antenna(values: Array, antennas: int) -> Array:
+    """Sum [time, baseline] over each antenna's baselines, giving [time, antenna]."""
+    one, two = np.triu_indices(antennas, 1)
+    return np.array([np.bincount(one, row, antennas) + np.bincount(two, row, antennas) for row in values])
+
+
+def solve_with_errors(sums: Array, weight: Array, antennas: int) -> tuple[Array, Array]:
+    """Phases and their thermal variances [time, antenna]; a phase lost in noise is NaN.
+
+    The noise is measured, as weights are only relative.
+    """
+    gain = solve(sums, antennas)
+    left = robust.divide(sums * on_baselines(gain).conj(), weight, 0)
+    # Each baseline keeps its own mean, so that closure errors and source structure do not count as noise.
+    axis = 0 if len(sums) >= 4 else None
+    total = weight.sum(axis, keepdims=True)
+    steady = robust.divide((left * weight).sum(axis, keepdims=True), total, 0)
+    fitted = (total > 0).sum() + (np.maximum((gain != 0).sum(axis=1) - 1, 0).sum() * (1 - 1 / len(sums))) / 2
+    noise = (weight * np.abs(left - steady) ** 2).sum() / max((weight > 0).sum() - fitted, 0.5)
+    signal = np.abs(steady) ** 2 - robust.divide(noise, total, 0)
+    variance = robust.divide(noise / 2, np.maximum(per_antenna(weight * signal, antennas), 0), np.inf)
+    variance[gain == 0] = np.nan
+    # Where most solutions are noise, the few that claim better do so by chance.
+    sound = (gain != 0) & (variance < WORST_VARIANCE) & (robust.median(variance) < WORST_VARIANCE)
+    return np.where(sound, np.angle(gain), np.nan), np.maximum(variance, 1e-6)
+
+
+def dumps_to_average(sums: Array, weight: Array, antennas: int) -> int:
+    """How many dumps a solution needs on this calibrator: one, unless it is faint."""
+    count, sample = 1, slice(0, 256)
+    while len(sums[sample]) > count:
+        _, variance = solve_with_errors(add_up(sums[sample], count), add_up(weight[sample], count), antennas)
+        if not robust.median(variance) > GOOD_VARIANCE:
+            break
+        count *= 2
+    return count
+
+
+def bandpass(sums: Array, antennas: int, known: Array) -> Array:
+    """Each antenna's constant phase [antenna, channel, hand] from sums [time, baseline, channel, hand].
+
+    Entries of `known` that are not zero are kept, so that phases stay comparable between scans.
+    """
+    channels = sums.shape[2]
+
+    def fit(total: Array, width: int) -> Array:
+        binned = add_up(total, width, axis=1)
+        gain = solve(binned.reshape(len(binned), -1).T, antennas).T.reshape(antennas, *binned.shape[1:])
+        return np.repeat(gain, width, axis=1)[:, :channels]
+
+    def undo(shape: Array) -> Array:
+        return np.moveaxis(on_baselines(np.moveaxis(shape, 0, -1)), -1, 0).conj()
+
+    # A faint source shows no more than a phase per hand; alternate dumps say how much detail is real.
+    even, odd = sums[:32:2].sum(axis=0), sums[1:32:2].sum(axis=0)
+    widths = sorted({1, max(channels // 8, 1), channels})
+    width = max(widths, key=lambda w: (odd * undo(fit(even, w))).real.sum() * (1.02 if w == 1 else 1))
+    start = known if known.any() else fit(even + odd, width)
+    gain = solve(np.einsum("tbch,bch->tb", sums, undo(start)), antennas)
+    shape = fit(np.einsum("tbch,tb->bch", sums, on_baselines(np.where(gain == 0, 1, gain)).conj()), width)
+    turn = robust.unit((known * shape.conj()).sum(axis=0))
+    return np.where(known != 0, known, shape * np.where(turn == 0, 1, turn)).astype(np.complex64)

@@ -1,1 +1,0 @@
-"""From power and calibrator phases to excess path: arrays in, arrays out."""

@@ -1,1 +1,0 @@
-"""Tables of text, as people and spreadsheets save them."""

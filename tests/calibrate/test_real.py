@@ -1,0 +1,109 @@
+"""Public observations. None shows power that tracks phase, so they test reading, refusing and declining."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter1d
+
+from atipscal import AtipscalError, atipscal
+from atipscal.casa.startup import casatasks
+from atipscal.prepare.clean import clean
+
+from ..support import edit, fingerprint, gains, read, where
+
+TABLE = Path("obs.atips")
+SZA = {"calfield": "3C273", "spw": "0~15"}
+
+
+def test_sza_is_declined(real):
+    ms = real("sza-tsys.ms")
+    before = fingerprint(ms)
+    result = atipscal(ms, TABLE, **SZA)
+    assert (result["applied"], result["powersource"]) == (False, "syscal")
+    assert (read(TABLE, "CPARAM") == 1).all()
+    assert len(result["antennas"]) == 8
+    assert any("not ITRF" in assumption for assumption in result["assumptions"])
+    assert fingerprint(ms) == before
+
+
+def test_sza_has_no_intents(real):
+    with pytest.raises(AtipscalError, match=r"calfield.*3C273"):
+        atipscal(real("sza-tsys.ms"), TABLE)
+
+
+def _scatter(ms, column):
+    """The rms phase about each baseline's mean, over the first 16 windows."""
+    phases = []
+    for window in range(16):
+        rows = where(ms, lambda get: get("ANTENNA1") != get("ANTENNA2"), DATA_DESC_ID=window, FIELD_ID=_field(ms))
+        baseline = read(ms, "ANTENNA1", rows) * 100 + read(ms, "ANTENNA2", rows)
+        values = read(ms, column, rows)[..., 0]
+        for own in (values[baseline == one] for one in np.unique(baseline)):
+            phases.append(np.angle((own * own.mean(axis=0).conj()).sum(axis=1)))
+    return np.concatenate(phases).std()
+
+
+def _field(ms):
+    return list(read(ms / "FIELD", "NAME")).index("3C273")
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_path_added_to_sza_is_found_again(real, sign, seed):
+    ms = real("sza-tsys.ms")
+    time_s = np.unique(read(ms, "TIME"))
+    path_m = 1.5e-3 * gaussian_filter1d(np.random.default_rng(seed).standard_normal((len(time_s), 23)), 1, axis=0)
+
+    def path(table, antenna, rows):
+        return path_m[np.abs(read(table, "TIME", rows)[:, None] - time_s).argmin(axis=1), read(table, antenna, rows)]
+
+    for window in range(16):
+        rows, hz = where(ms, DATA_DESC_ID=window), read(ms / "SPECTRAL_WINDOW", "CHAN_FREQ", np.array([window]))
+        baseline_m = path(ms, "ANTENNA1", rows) - path(ms, "ANTENNA2", rows)
+        turn = np.exp(-2j * np.pi * sign * hz * baseline_m[:, None] / 299792458)[..., None]
+        edit(ms, "DATA", lambda old, turn=turn: old * turn, rows)
+        rows = where(ms / "SYSCAL", SPECTRAL_WINDOW_ID=window)
+        glow_k = 400 * path(ms / "SYSCAL", "ANTENNA_ID", rows)[:, None]
+        edit(ms / "SYSCAL", "TSYS", lambda old, glow_k=glow_k: old + glow_k, rows)
+    result = atipscal(ms, TABLE, **SZA)
+    assert result["applied"]
+    assert set(result["signs"].values()) == {sign}
+    casatasks().applycal(str(ms), field="3C273", spw="0~15", gaintable=[str(TABLE)], calwt=False, flagbackup=False)
+    assert _scatter(ms, "CORRECTED_DATA") < _scatter(ms, "DATA") / 2
+
+
+@pytest.mark.parametrize("name", ["evla-syspower.ms", "alma-tsys.ms"])
+def test_too_little_data_is_declined_or_refused(real, name):
+    try:
+        result = atipscal(real(name), TABLE)
+    except AtipscalError:
+        assert not TABLE.exists()
+    else:
+        assert not result["applied"]
+        assert (read(TABLE, "CPARAM") == 1).all()
+
+
+def test_the_paper_method_writes_a_table_from_switched_power(real):
+    result = atipscal(real("evla-syspower.ms"), TABLE, method="paper", scale=1.0)
+    assert (result["applied"], result["powersource"]) == (True, "syspower")
+    assert np.abs(gains(TABLE)) == pytest.approx(1, abs=1e-6)
+    assert np.angle(gains(TABLE)).any()
+
+
+def test_no_power_is_refused_naming_each_place(real):
+    with pytest.raises(AtipscalError, match=r"wvr.*sqld.*SYSPOWER.*autocorr.*SYSCAL"):
+        atipscal(real("alma-nopower.ms"), TABLE)
+    assert not TABLE.exists()
+
+
+@pytest.mark.parametrize("name", ["hatpro-clear.npz", "hatpro-cloud.npz"])
+def test_cleaning_leaves_a_real_sky_alone(real, name):
+    record = np.load(real(name))
+    seconds, kelvin = record["seconds"].astype(float), record["kelvin"]
+    kelvin = kelvin if len(kelvin) == len(seconds) else kelvin.T
+    segment = np.cumsum(np.diff(seconds, prepend=seconds[0]) > 5)
+    for channel in kelvin.T:
+        cleaned = clean(channel[:, None], seconds, segment)[:, 0]
+        assert np.isnan(cleaned).mean() < 0.002
+        assert np.nanmax(np.abs(cleaned - channel)) < 0.02 * channel.std()

@@ -1,0 +1,125 @@
+"""The array code behind the comparison's figures and the report's plots."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from atipscal.compare import residuals, scatter
+from atipscal.compare.residuals import Track, TrackBuilder
+from atipscal.compare.scatter import Tally
+from atipscal.maths import robust
+from atipscal.prepare import phases
+from atipscal.records import Schedule
+
+seeds, sizes = st.integers(0, 2**32 - 1), st.integers(2, 7)
+
+
+def tally_of(*residuals_):
+    tally = Tally(residuals_[0].shape[-1])
+    for residual in residuals_:
+        tally.add(residual)
+    return tally
+
+
+@given(seeds, sizes)
+def test_a_baselines_figures_are_those_of_its_visibilities(seed, antennas):
+    rng = np.random.default_rng(seed)
+    phase = rng.normal(0, 1.5, (2, 40, antennas))
+    phase[:, rng.random((40, antennas)) < 0.2] = np.nan
+    visibility = np.exp(1j * (phase[..., 0] - phase[..., -1]))
+    figures = tally_of(phase[:, :15], phase[:, 15:]).by_baseline().of(0, antennas - 1)
+    assert figures.rms_rad == pytest.approx(np.sqrt(np.nanmean(np.angle(visibility) ** 2, axis=1)), rel=1e-5)
+    assert figures.coherence == pytest.approx(np.abs(np.nanmean(visibility, axis=1)), abs=1e-5)
+
+
+@given(seeds, sizes)
+def test_figures_ignore_antenna_order_common_phase_and_whole_turns(seed, antennas):
+    rng = np.random.default_rng(seed)
+    phase, order = rng.normal(0, 0.5, (2, 30, antennas)), rng.permutation(antennas)
+    other = phase[..., order] + rng.uniform(-3, 3, (2, 30, 1)) + 2 * np.pi * rng.integers(-2, 3, phase.shape)
+    one, two = tally_of(phase).by_antenna(), tally_of(other).by_antenna()
+    np.testing.assert_allclose(one.rms_rad[:, order], two.rms_rad, rtol=1e-4)
+    np.testing.assert_allclose(one.coherence[:, order], two.coherence, rtol=1e-4)
+
+
+def test_gaussian_phases_have_the_textbook_coherence():
+    sigma = np.array([0.8, 0.2])  # on a baseline
+    figures = tally_of(np.random.default_rng(0).normal(size=(2, 5000, 8)) * sigma[:, None, None] / 2**0.5).overall()
+    assert figures.coherence == pytest.approx(np.exp(-(sigma**2) / 2), abs=0.005)
+    assert figures.improvement == pytest.approx(4, rel=0.02)
+
+
+def test_no_scatter_is_no_improvement_and_no_data_no_figure():
+    assert tally_of(np.zeros((2, 5, 3))).overall().improvement == 1
+    assert np.isnan(tally_of(np.full((2, 5, 3), np.nan)).overall().improvement)
+
+
+def test_help_must_exceed_chance():
+    phase = np.random.default_rng(3).normal(0, 0.2, (2000, 4))
+    tenth, hundredth = np.stack([phase, phase / 1.1]), np.stack([phase, phase / 1.01])
+    assert scatter.clearly_better(tally_of(tenth))
+    assert not scatter.clearly_better(tally_of(tenth[:, :10]))
+    assert not scatter.clearly_better(tally_of(hundredth))
+
+
+def test_harm_must_exceed_chance():
+    assert not scatter.clearly_worse(0.8, scans=2, antennas=3)
+    assert scatter.clearly_worse(0.8, scans=10, antennas=20)
+    assert not scatter.clearly_worse(0.98, scans=1000, antennas=50)
+
+
+@given(seeds, sizes)
+def test_interpolation_follows_drifts_through_wraps_whatever_the_common_phase(seed, antennas):
+    rng = np.random.default_rng(seed)
+    rate, start = rng.uniform(-0.7, 0.7, antennas), rng.uniform(-3, 3, antennas)
+    time_s, to_s = np.arange(12.0), rng.uniform(-2, 13, 20)
+    known = robust.wrap(start + rate * time_s[:, None] + rng.uniform(-3, 3, (12, 1)))
+    error = residuals.interpolate(time_s, known, to_s) - start - rate * np.clip(to_s, 0, 11)[:, None]
+    np.testing.assert_allclose(robust.wrap(error - error[:, :1]), 0, atol=1e-9)
+
+
+@given(seeds, st.integers(3, 7))
+def test_a_perfect_table_leaves_nothing(seed, antennas):
+    rng = np.random.default_rng(seed)
+    sky, time_s = rng.normal(0, 0.3, (24, antennas)), np.arange(24.0)
+    sums = phases.on_baselines(np.exp(1j * (sky + rng.uniform(-3, 3, antennas))))
+    builder = TrackBuilder(np.r_[False, np.ones(antennas, bool)], np.zeros(1, int))
+    for part in (slice(10, 24), slice(0, 10)):
+        builder.add(0, time_s[part], sums[part], np.ones(sums[part].shape), np.c_[time_s, sky][part])
+    (left,) = residuals.within_scans(builder.track(), np.array([True]))
+    assert np.isnan(left[..., 0]).all()
+    without, with_ = robust.wrap(left[..., 1] - left[..., 2])
+    np.testing.assert_allclose(without, robust.demean(sky[:, 0] - sky[:, 1]), atol=0.05)
+    np.testing.assert_allclose(with_, 0, atol=1e-3)
+
+
+@given(seeds, st.sampled_from([3, 6, 40]), st.sampled_from([2, 4, 15]))
+def test_noise_alone_gives_no_track_and_a_faint_source_does(seed, antennas, dumps):
+    rng, shape = np.random.default_rng(seed), (dumps, antennas * (antennas - 1) // 2)
+    builder = TrackBuilder(np.ones(antennas, bool), np.arange(8) % 2)
+    for scan in range(8):
+        flux = scan % 2 * 10 / np.sqrt(dumps * (antennas - 1))  # ten sigma for an antenna in a scan
+        sums = flux + rng.normal(size=shape) + 1j * rng.normal(size=shape)
+        builder.add(scan, 100.0 * scan + np.arange(dumps), sums, np.ones(shape), np.zeros((dumps, antennas)))
+    assert set(builder.track().segment) == {1, 3, 5, 7}
+
+
+def test_a_check_source_takes_the_calibrator_that_is_revisited():
+    """Source 0 is seen once, right before the check scan; source 1 drifts across it."""
+    source, time_s, phase = np.array([1, 0, 2, 1]), np.array([0.0, 45, 50, 100]), np.array([0.0, 2.0, 0.6, 1.0])
+    phase = np.stack([np.c_[np.zeros(4), phase]] * 2)
+    track = Track(time_s, np.arange(4), phase, dict(enumerate(phase.transpose(1, 0, 2))))
+    schedule = Schedule(time_s - 1, time_s + 1, source, source >= 0, source < 2, np.zeros((4, 2)), np.ones(2, bool))
+    (left,) = residuals.on_check(track, schedule, source < 2, source == 2)
+    assert left[0, 0, 1] - left[0, 0, 0] == pytest.approx(0.1)
+
+
+def test_the_structure_function_of_a_random_walk_and_of_noise():
+    rng = np.random.default_rng(2)
+    phase = np.stack([np.cumsum(rng.normal(0, 0.02, (400, 300)), axis=0), rng.normal(0, 0.1, (400, 300))])
+    source = np.arange(400) // 200
+    lag_s, change = scatter.structure(2.0 * np.arange(400), source, phase + source[:, None])
+    assert lag_s[0] == 2 and lag_s[-1] > 200
+    np.testing.assert_allclose(change[0], 0.02 * np.sqrt(lag_s / 2), rtol=0.08)
+    np.testing.assert_allclose(change[1], 0.1 * 2**0.5, rtol=0.02)

@@ -1,0 +1,73 @@
+"""Hard skies and faulty instruments: the table helps where it can, and never harms."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from atipscal import atipscal
+from atipscal.simulate import BANDPASS
+from atipscal.simulate.score import score
+
+from ..support import edit, gains, read, where
+
+TABLE = Path("obs.atips")
+HARD = {
+    "three antennas": ("hatcreek", {"lag_s": 1.0}, 2),
+    "spikes, a step and gaps": ("autocorr", {"glitches": True, "antennas": 8}, 2),
+    "cloud on the water line": ("wvr", {"cloud_mm": 0.002}, 4),
+    "cloud beside the 22 GHz line": ("syspower", {"cloud_mm": 0.004, "ghz": (19.0, 22.2, 26.0)}, 2),
+    "a faint calibrator": ("wvr", {"visibility_noise": 1.5, "flux_jy": (1.0, 1.0, 1.0)}, 2),
+    "a brief calibrator": ("wvr", {"bandpass_s": 0.0, "calibrator_s": 5.0}, 4),
+    "wraps from dump to dump": ("wvr", {"radius_m": 6000.0, "ghz": (345.0,), "wet_um": 110.0, "dump_s": 6.0}, 3),
+    "cloud on continuum": ("autocorr", {"cloud_mm": 0.004}, 0.97),
+    "strong drift": ("autocorr", {"drift_k": 0.3}, 0.97),
+    "dry turbulence": ("autocorr", {"dry_um": 300.0}, 0.97),
+    "a calm sky": ("wvr", {"wet_um": 1.0}, 0.97),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_hard_scene(master, name):
+    recipe, changes, least = HARD[name]
+    ms, truth = master(recipe, **changes)
+    atipscal(ms, TABLE)
+    without, with_ = score(truth, ms), score(truth, ms, [TABLE])
+    assert without.rms_um / with_.rms_um > least
+    assert with_.flagged == 0
+
+
+@pytest.mark.parametrize("fault", ["dead", "absent"])
+def test_an_antenna_without_a_radiometer_leans_on_its_neighbours(master, fault):
+    ms, truth = master("autocorr", antennas=10, radius_m=100.0, **{fault: (2,)})
+    antennas = atipscal(ms, TABLE)["antennas"]
+    assert [name for name, antenna in antennas.items() if antenna["problem"]] == ["A02"]
+    assert antennas["A02"]["action"] == "neighbours"
+    assert score(truth, ms, [TABLE]).rms_um < score(truth, ms).rms_um / 2
+
+
+@pytest.mark.parametrize("radians", [0.3, 3.0])
+def test_a_phase_step_between_calibrators_is_not_taken_for_an_offset_of_the_power(observed, radians):
+    ms, truth = observed("autocorr", antennas=10, radius_m=100.0)
+    atipscal(ms, "before")
+    rows, step = where(ms, FIELD_ID=BANDPASS), radians * np.random.default_rng(0).standard_normal(10)
+    turn = np.exp(1j * (step[read(ms, "ANTENNA1", rows)] - step[read(ms, "ANTENNA2", rows)]))
+    edit(ms, "DATA", lambda old: old * turn[:, None, None], rows)
+    atipscal(ms, TABLE)
+    assert score(truth, ms, [TABLE]).rms_um < 1.4 * score(truth, ms, ["before"]).rms_um
+
+
+@pytest.mark.parametrize("kind", ["noise", "drift"])
+def test_power_that_is_no_sky_is_declined(observed, kind):
+    ms, truth = observed("syscal", cycles=2)
+    shape = truth.kelvin.shape[2:]
+    for seed in range(20):
+        fake = np.random.default_rng(seed).standard_normal(shape)
+        fake = 80 + (0.05 * fake if kind == "noise" else 0.01 * np.cumsum(fake, axis=0))
+        edit(ms / "SYSCAL", "TSYS", fake.reshape(-1, 1))
+        result = atipscal(ms, TABLE, overwrite=True)
+        assert not result["applied"], seed
+        assert result["reason"].startswith("Declined")
+        assert (gains(TABLE) == 1).all()
+        assert not read(TABLE, "FLAG").any()
+    assert score(truth, ms, [TABLE]).rms_um == pytest.approx(score(truth, ms).rms_um, rel=1e-4)

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from atipscal.casa.observation import open_observation
+from atipscal.casa.startup import casatasks
+from atipscal.inputs import Inputs
+from atipscal.parameters import ATIPSCAL
+from atipscal.prepare import phases
+
+from ..support import edit, gains, read, where
+
+SEEDS = st.integers(0, 2**32 - 1)
+
+
+@given(SEEDS, st.integers(2, 30))
+def test_any_phases_are_recovered_under_any_weights(seed, antennas):
+    rng = np.random.default_rng(seed)
+    visibility = phases.on_baselines(np.exp(2j * np.pi * rng.random((5, antennas))))
+    solved = phases.solve(visibility * rng.uniform(0.1, 10, visibility.shape), antennas)
+    assert phases.on_baselines(solved) == pytest.approx(visibility, abs=2e-3)
+
+
+@given(SEEDS, st.integers(0, 5))
+def test_an_antenna_without_data_gets_no_gain(seed, lost):
+    gain = np.exp(2j * np.pi * np.random.default_rng(seed).random((3, 6))) * (np.arange(6) != lost)
+    solved = phases.solve(phases.on_baselines(gain), 6)
+    assert phases.on_baselines(solved) == pytest.approx(phases.on_baselines(gain), abs=2e-3)
+
+
+def test_the_stated_error_is_the_scatter():
+    noise = np.random.default_rng(0).standard_normal((400, 45, 2)) @ [0.3, 0.3j]
+    phase, variance = phases.solve_with_errors(7 * (1 + noise), np.full(noise.shape, 7.0), 10)
+    assert np.var(phase - phase.mean(axis=1, keepdims=True)) == pytest.approx(variance.mean(), rel=0.25)
+
+
+@pytest.mark.parametrize("dumps", [4, 8, 30])
+def test_pure_noise_gives_no_phases(dumps):
+    noise = np.random.default_rng(0).standard_normal((dumps, 780, 2)) @ [1, 1j]
+    assert np.isnan(phases.solve_with_errors(noise, np.ones(noise.shape), 40)[0]).all()
+
+
+def solved(ms):
+    with open_observation(ms) as observation:
+        inputs = Inputs(observation, ATIPSCAL.check({"vis": ms, "caltable": "unused"}))
+        return inputs.phases(inputs.executions[0]).phase[0]
+
+
+def scatter(gain):
+    """The rms phase of baselines about their constant."""
+    on_baselines = phases.on_baselines(gain)
+    return np.angle(on_baselines / on_baselines.mean(axis=0)).std()
+
+
+def test_the_solver_agrees_with_gaincal(observed):
+    ms, _ = observed("syscal", products=("XX",), delay_turns=0.0, visibility_noise=0.1)
+    edit(ms, "WEIGHT", lambda old: np.random.default_rng(0).uniform(0.2, 2, old.shape))
+    edit(ms, "SIGMA", read(ms, "WEIGHT") ** -0.5)
+    edit(ms, "FLAG", True, where(ms)[::11])
+    casatasks().gaincal(str(ms), "int.G", field="0,1", solint="int", calmode="p", minblperant=1, minsnr=0)
+    theirs = gains("int.G")
+    assert scatter(theirs) > 0.3
+    assert scatter(np.exp(1j * solved(ms)) / theirs) < 0.01
+
+
+def test_a_delay_of_many_turns_costs_nothing(master):
+    ms, truth = master("syscal", channels=128, delay_turns=6.0, cycles=1)
+    true = truth.rad_per_m[0] * truth.path_m[truth.dumps.field < 2]
+    assert scatter(np.exp(1j * (solved(ms) - true))) < 0.06
