@@ -21,7 +21,12 @@ _UNIT = re.compile(r"\s*[(\[][^)\]]{0,40}[)\]]")
 _NAME_AND_UNIT = re.compile(r"\b(\w+)\s*[(\[]([^)\]]*)")
 _CLOCK = re.compile(r"\d\d?:\d\d")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-_COMMENT = re.compile(r'\s*"?#(?!DIV/0!|VALUE!|REF!|NUM!|NAME\?|N/A)')  # a spreadsheet's error is no comment
+_COMMENT = re.compile(r'\s*"?#')
+# What a formula that failed leaves, in any language: #DIV/0!, #WERT!, #NAME?, #N/A, #NV, Err:502, and #### if cut off.
+ERROR_CELL = re.compile(
+    r"#[\u00a1\u00bf]?[^\W\d][\w/ .]{0,24}[!?]|#N[/.]?[A-Z]\.?|#[^\W\d]/[^\W\d]|#{3,}|(?:Err|Fehler|Erreur) ?: ?\d{3}"
+    r"|#(?:SAKNAS|PUUTTUU|YOK|GETTING_DATA|NON_DISP\.?|NENÍ_K_DISPOZICI|HIÁNYZIK)"
+)
 _PROSE = frozenset(("and", "of", "by", "per", "the", "for", "vs", "against", "log"))
 
 Line = tuple[int, str]
@@ -66,6 +71,14 @@ class _Header:
             return len(cells) == self.width
         return len(cells) > max(self.wanted) and not any(cells[self.width :])
 
+    def holds_row(self, line: str) -> bool:
+        """A spreadsheet's error in the first column starts with a # too, but is no comment."""
+        if not _COMMENT.match(line):
+            return _is_row(line)
+        cells = self.cells(line)
+        remark = not cells[0].strip("#") and not re.search(r"\d", line)  # as "### detector off", or a rule
+        return not remark and self.fits(cells) and bool(ERROR_CELL.fullmatch(cells[0]))
+
 
 def read(path: Path, columns: tuple[str, ...]) -> Iterator[Batch]:
     """The named columns, in any order and letter case; others are ignored."""
@@ -108,7 +121,7 @@ def _find_header(path: Path, head: list[Line], columns: tuple[str, ...]) -> _Hea
         if found := _as_header(path, number, line, columns):
             header = found
         elif header is not None and header.fits(cells := header.cells(line)):
-            if re.search(r"\d", line):
+            if re.search(r"\d", line) or any(map(ERROR_CELL.fullmatch, cells)):
                 break
             header = replace(header, last_line=number, units=header.units | _units_row(header, cells))
     if header is None:
@@ -139,7 +152,7 @@ def _rows(path: Path, lines: Iterable[Line], header: _Header) -> Iterator[tuple]
     """Each row's line number, then its wanted cells."""
     first = header.wanted[0]
     for number, line in lines:
-        if not _is_row(line):
+        if not header.holds_row(line):
             continue
         cells = header.cells(line)
         fits = header.fits(cells)

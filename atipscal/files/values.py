@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date
@@ -10,8 +11,9 @@ from functools import lru_cache
 import numpy as np
 
 from .. import limits
+from ..errors import AtipscalError
 from ..records import Array
-from .table import Batch
+from .table import ERROR_CELL, Batch
 
 MISSING = frozenset(("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"))
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -39,6 +41,27 @@ def name_key(name: str) -> str:
     """Equal for all spellings of one antenna's name."""
     name = unicodedata.normalize("NFKC", name).strip().casefold()
     return (name.lstrip("0") or "0") if name.isdecimal() else name  # a spreadsheet drops leading zeros
+
+
+def without_errors(batches: Iterable[Batch], warn: Callable[[str], None]) -> Iterator[Batch]:
+    """Leave out each row in which a spreadsheet's error stands for a value, and `warn` once of how many."""
+    lost, kept, first = 0, 0, ""
+    for batch in batches:
+        errors = {
+            row: cell for cells in batch.cells.values() for row, cell in enumerate(cells) if ERROR_CELL.fullmatch(cell)
+        }
+        if errors:
+            first = first or f"the first is {errors[min(errors)]!r} on line {batch.lines[min(errors)]}"
+            rows = [row for row in range(len(batch.lines)) if row not in errors]
+            columns = {name: [cells[row] for row in rows] for name, cells in batch.cells.items()}
+            batch = replace(batch, lines=[batch.lines[row] for row in rows], cells=columns)
+        lost, kept = lost + len(errors), kept + len(batch.lines)
+        if batch.lines:
+            yield batch
+    if lost and not kept:
+        raise AtipscalError(f"{batch.path}: every row holds a spreadsheet's error; {first}.")
+    if lost:
+        warn(f"{batch.path}: {lost} of {lost + kept} samples are missing, as they hold a spreadsheet's error; {first}.")
 
 
 class Numbers:

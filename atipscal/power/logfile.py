@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ..casa import log
 from ..casa.executions import Execution
 from ..casa.observation import Observation
 from ..errors import AtipscalError
 from ..files import table
-from ..files.values import DAY_S, Numbers, Times, iso, name_key
+from ..files.values import DAY_S, Numbers, Times, iso, name_key, without_errors
 from ..records import Array, Power, Unit
 from .grid import Absent, Samples, assemble, during
 from .subtables import science_band
@@ -34,7 +35,7 @@ class PowerLog:
 def parse(path: Path, names: tuple[str, ...], signed: bool = False) -> PowerLog:
     """`names` are the Measurement Set's antennas."""
     times, powers, parts = Times("time"), Numbers("power"), []
-    for batch in table.read(path, ("time", "antenna", "power")):
+    for batch in without_errors(table.read(path, ("time", "antenna", "power")), log.missing):
         unit = _unit(batch)
         parts.append((np.array(batch.lines), times.read(batch), _antennas(batch, names), powers.read(batch)))
     line, time_s, antenna, power = map(np.concatenate, zip(*parts))

@@ -43,7 +43,7 @@ def test_numbers(cells, delimiter, expected):
         (["1.5", "2,5"], ";", "line 3: x '2,5' has a ',', but other rows have '.'"),
         (["1", "12 5"], ",", "line 3: x '12 5' is not a number"),
         (["1_000"], ",", "line 2: x '1_000' is not a number"),
-        (["1.5", "#DIV/0!"], ",", "line 3: x '#DIV/0!' is not a number"),
+        (["1.5", "#3"], ",", "line 3: x '#3' is not a number"),
     ],
 )
 def test_numbers_that_are_refused(cells, delimiter, cause):

@@ -1,10 +1,14 @@
 import random
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from atipscal import AtipscalError, atipscal
+from atipscal.casa import log
 from atipscal.power.logfile import parse
 from atipscal.simulate.score import score
 
@@ -145,3 +149,41 @@ def test_a_missing_reading_does_not_hide_two_that_disagree():
     path.write_text("time,antenna,power\n60400.1,A,1\n60400.1,A,\n60400.1,A,2\n")
     with pytest.raises(AtipscalError, match=r"line 4: .* on line 2"):
         parse(path, ("A",))
+
+
+ERRORS = ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#N/A", "#SPILL!", "#WERT!", "#NV", "#N/D"]
+ERRORS += ["#\u00a1DIV/0!", "#\u0414\u0415\u041b/0!", "#\u041d/\u0414", "Err:502", "########"]
+
+
+def test_a_spreadsheets_errors_are_missing_samples_and_are_counted(night, capfd):
+    ms, truth = night
+    cells = [list(row) for row in logs.rows(truth)]
+    spoilt = range(0, len(cells), 97)
+    run(ms, logs.text([row for number, row in enumerate(cells) if number not in spoilt]))
+    expected = gains("log.atips")
+    for turn, number in enumerate(spoilt):
+        cells[number][turn % 3] = ERRORS[turn % len(ERRORS)]
+    capfd.readouterr()
+    result = run(ms, logs.text(cells), overwrite=True)
+    warning = f"{len(spoilt)} of {len(cells)} samples are missing"
+    assert result["applied"] and sum(warning in line for line in result["assumptions"]) == 1
+    assert re.search(f"WARN.*{warning}.*'#DIV/0!' on line 2", capfd.readouterr().err)
+    np.testing.assert_allclose(gains("log.atips"), expected, atol=1e-6)
+
+
+@given(st.sampled_from(ERRORS[:-1]), st.permutations(range(3)), st.integers(0, 2), st.sampled_from(",;\t| "))
+def test_an_error_in_any_column_costs_its_row_alone(error, order, column, delimiter):
+    rows = [logs.HEADER, ["60400.1", "A", "1.5"], ["60400.2", "A", "2.5"]]
+    rows[1][column] = error
+    lines = [delimiter.join(row[i] for i in order) for row in rows]
+    Path("log.txt").write_text("\n".join([*lines, "#NOTE! a remark, in some words", "### it rained", "#####"]), "utf-8")
+    with log.task("atipscal") as recorded:
+        logged = parse(Path("log.txt"), ("A",))
+    assert (logged.line.tolist(), logged.power.tolist()) == ([3], [2.5])
+    assert "1 of 2 samples" in recorded[0]
+
+
+def test_a_log_of_errors_alone_is_refused():
+    Path("log.txt").write_text("time,antenna,power\n60400.1,A,#REF!\n60400.2,A,#REF!\n")
+    with pytest.raises(AtipscalError, match="every row holds a spreadsheet's error; the first is '#REF!' on line 2"):
+        parse(Path("log.txt"), ("A",))
