@@ -105,9 +105,7 @@ def _path(name: str | os.PathLike[str]) -> Path:
 def _listed(parameter: Parameter, value: Any, name_width: int) -> str:
     """One parameter's lines of `inp`."""
     try:
-        colour, note = "" if parameter.check(value) == parameter.default else _CHANGED, parameter.help
-        if parameter.kind == "choice":
-            note += f" Give {parameter.allowed}."
+        colour, note = "" if parameter.check(value) == parameter.default else _CHANGED, parameter.explained
     except AtipscalError:
         colour, note = _WRONG, f"{parameter.help} NEEDS {parameter.allowed}."
     shown, margin = f"{value!r:{_VALUE_WIDTH}}", " " * (name_width + _VALUE_WIDTH + 3)

@@ -73,8 +73,8 @@
         </allowed>
       </param>
       <param name="scale" type="any">
-        <shortdescription>Phase per kelvin: fitted on the calibrator, from the model alone, or degrees per kelvin at the first window's frequency (positive for ALMA's sign).</shortdescription>
-        <description>Phase per kelvin: fitted on the calibrator, from the model alone, or degrees per kelvin at the first window's frequency (positive for ALMA's sign). Give 'fit', 'model' or a number from -1e+06 to 1e+06.</description>
+        <shortdescription>Phase per kelvin: fitted on the calibrator, from the model alone, or its value at the first window's frequency (positive for ALMA's sign).</shortdescription>
+        <description>Phase per kelvin: fitted on the calibrator, from the model alone, or its value at the first window's frequency (positive for ALMA's sign). Give 'fit', 'model' or a number from -1e+06 to 1e+06 in deg/K, or with a unit, as '3.5rad/K'.</description>
         <any type="variant" />
         <value type="string">fit</value>
       </param>
@@ -85,14 +85,14 @@
         <value type="string">auto</value>
       </param>
       <param name="lag" type="any">
-        <shortdescription>Seconds by which the power's time stamps are late.</shortdescription>
-        <description>Seconds by which the power's time stamps are late. Give 'auto' or a number from -120 to 120.</description>
+        <shortdescription>How late the power's time stamps are.</shortdescription>
+        <description>How late the power's time stamps are. Give 'auto' or a number from -120 to 120 in s, or with a unit, as '500ms'.</description>
         <any type="variant" />
         <value type="string">auto</value>
       </param>
       <param name="smooth" type="any">
-        <shortdescription>Seconds of running mean, in place of the fitted noise filter.</shortdescription>
-        <description>Seconds of running mean, in place of the fitted noise filter. Give 'auto' or a number from 0 to 3600.</description>
+        <shortdescription>The width of a running mean, in place of the fitted noise filter.</shortdescription>
+        <description>The width of a running mean, in place of the fitted noise filter. Give 'auto' or a number from 0 to 3600 in s, or with a unit, as '3s'.</description>
         <any type="variant" />
         <value type="string">auto</value>
       </param>
@@ -114,8 +114,8 @@
         <value type="string" />
       </param>
       <param name="maxdistance" type="any">
-        <shortdescription>Metres beyond which an antenna is no neighbour.</shortdescription>
-        <description>Metres beyond which an antenna is no neighbour. Give 'auto' or a number from 0 to 2e+07.</description>
+        <shortdescription>The distance beyond which an antenna is no neighbour.</shortdescription>
+        <description>The distance beyond which an antenna is no neighbour. Give 'auto' or a number from 0 to 2e+07 in m, or with a unit, as '0.5km'.</description>
         <any type="variant" />
         <value type="string">auto</value>
       </param>
@@ -133,33 +133,27 @@
         <description>A gaincal table (solint='int') to fit on, in place of the visibilities. Give a path.</description>
         <value type="string" />
       </param>
-      <param name="cutoff" type="double">
-        <shortdescription>For method='paper': the low-pass filter's cutoff, in Hz.</shortdescription>
-        <description>For method='paper': the low-pass filter's cutoff, in Hz. Give a number from 0.0001 to 100.</description>
+      <param name="cutoff" type="any">
+        <shortdescription>For method='paper': the low-pass filter's cutoff.</shortdescription>
+        <description>For method='paper': the low-pass filter's cutoff. Give a number from 0.0001 to 100 in Hz, or with a unit, as '75mHz'.</description>
+        <any type="variant" />
         <value type="double">0.075</value>
-        <allowed kind="range">
-          <value range="min">0.0001</value>
-          <value range="max">100.0</value>
-        </allowed>
       </param>
-      <param name="halfwidth" type="double">
-        <shortdescription>For method='paper': where the filter is truncated, in seconds.</shortdescription>
-        <description>For method='paper': where the filter is truncated, in seconds. Give a number from 0 to 3600.</description>
+      <param name="halfwidth" type="any">
+        <shortdescription>For method='paper': where the filter is truncated.</shortdescription>
+        <description>For method='paper': where the filter is truncated. Give a number from 0 to 3600 in s, or with a unit, as '1min'.</description>
+        <any type="variant" />
         <value type="double">45.0</value>
-        <allowed kind="range">
-          <value range="min">0.0</value>
-          <value range="max">3600.0</value>
-        </allowed>
       </param>
       <param name="timeconstant" type="any">
-        <shortdescription>For method='paper': the detector's, in seconds.</shortdescription>
-        <description>For method='paper': the detector's, in seconds. Give 'auto' or a number from 0 to 60.</description>
+        <shortdescription>For method='paper': the detector's time constant.</shortdescription>
+        <description>For method='paper': the detector's time constant. Give 'auto' or a number from 0 to 60 in s, or with a unit, as '300ms'.</description>
         <any type="variant" />
         <value type="string">auto</value>
       </param>
       <param name="absorption" type="any">
-        <shortdescription>For method='paper': the vapour's absorption coefficient in m2/kg; by default from ATM.</shortdescription>
-        <description>For method='paper': the vapour's absorption coefficient in m2/kg; by default from ATM. Give 'auto' or a number from 1e-07 to 100.</description>
+        <shortdescription>For method='paper': the vapour's absorption coefficient; by default from ATM.</shortdescription>
+        <description>For method='paper': the vapour's absorption coefficient; by default from ATM. Give 'auto' or a number from 1e-07 to 100 in m2/kg, or with a unit, as '0.09cm2/g'.</description>
         <any type="variant" />
         <value type="string">auto</value>
       </param>

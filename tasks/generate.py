@@ -11,7 +11,7 @@ from atipscal.parameters.task import Task
 ROOT = Path(__file__).resolve().parents[1]
 TASKS = (ATIPSCAL, ATIPSCOMPARE)
 NOTICE = "Generated from atipscal/parameters/ by `python tasks/generate.py`. Edit that, not this."
-CASA_TYPES = {"path": "path", "text": "string", "choice": "string", "switch": "bool", "number": "double"}
+CASA_TYPES = {"path": "path", "text": "string", "choice": "string", "switch": "bool"}
 VALUE_TYPES = {str: "string", bool: "bool", float: "double"}
 
 INTRODUCTION = """\
@@ -20,11 +20,15 @@ INTRODUCTION = """\
 The same names serve in Python, in the [CASA shell](shell.md) and on the [command line](pipelines.md). There, `vis` and
 `caltable` are given by position, `name=value` is `--name value`, and a switch is `--name` or `--no-name`.
 Fields and windows are selected in CASA's syntax.
+
+A parameter that has a unit takes a plain number in the unit listed, text such as `'3s'` or `'0.5 km'`, an astropy
+quantity, or CASA's `qa.quantity('3s')`. Units are astropy's, so `m` is metres and `min` is minutes. Results and saved
+parameters hold the plain number.
 """
 
 
 def _param(parameter: Parameter) -> Element:
-    mixed = parameter.kind not in CASA_TYPES or (parameter.kind == "number" and bool(parameter.choices))
+    mixed = parameter.kind not in CASA_TYPES
     element = Element("param", name=parameter.name, type="any" if mixed else CASA_TYPES[parameter.kind])
     if parameter.name == "vis":
         element.set("mustexist", "true")
@@ -37,10 +41,6 @@ def _param(parameter: Parameter) -> Element:
         allowed = SubElement(element, "allowed", kind="enum")
         for choice in parameter.choices:
             SubElement(allowed, "value").text = choice
-    elif parameter.kind == "number" and not mixed:
-        allowed = SubElement(element, "allowed", kind="range")
-        for end, limit in zip(("min", "max"), parameter.limits):
-            SubElement(allowed, "value", range=end).text = str(float(limit))
     return element
 
 

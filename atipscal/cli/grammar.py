@@ -1,6 +1,7 @@
 """The command line's grammar. The tasks' flags come from their one declaration."""
 
 import argparse
+import re
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
@@ -11,6 +12,7 @@ from ..version import __version__
 from .batch import PER_SET
 
 _EXIT_CODES = "Exit codes: 0 applied or done, 3 declined, 2 refused, 1 failed."
+_FLAG, _NEGATIVE = re.compile(r"--[a-z]+"), re.compile(r"-\.?\d")
 _INSPECTED = ("vis", "spw", "calfield", "powercolumn", "powerfile")
 
 
@@ -26,9 +28,7 @@ class _Parser(argparse.ArgumentParser):
     def add_parameters(self, parameters: Iterable[Parameter]) -> None:
         """Values stay text here: the task checks them."""
         for p in parameters:
-            text = p.help
-            if p.choices:
-                text += f" Give {p.allowed}."
+            text = p.explained
             if p.default:
                 text += f" Default: {p.default}."
             text = text.replace("%", "%%")
@@ -66,7 +66,18 @@ def parse(words: list[str]) -> dict[str, Any]:
     replay.add_argument("caltable", metavar="CALTABLE", help="An earlier run's table, which holds the constants.")
     command("demo", "Simulate an observation, correct it, and show the gain.").add_folder("atipscal-demo")
     command("experiments", "Simulate the paper's experiments and plot them.").add_folder("atipscal-experiments")
-    return vars(parser.parse_args(words))
+    return vars(parser.parse_args(_negatives_joined(words)))
+
+
+def _negatives_joined(words: list[str]) -> list[str]:
+    """`--lag -2s` as `--lag=-2s`, since argparse takes all but the plainest negative numbers for flags."""
+    joined: list[str] = []
+    for word in words:
+        if joined and "--" not in joined and _FLAG.fullmatch(joined[-1]) and _NEGATIVE.match(word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _batch(parser: _Parser) -> None:

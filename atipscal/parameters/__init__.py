@@ -33,34 +33,49 @@ class Options:
     method: Choice = Choice("optimal", "'paper' is the 1995 recipe, which is always applied.", ("optimal", "paper"))
     scale: Number[float | str] = Number(
         "fit",
-        "Phase per kelvin: fitted on the calibrator, from the model alone, or degrees per kelvin at the first "
-        "window's frequency (positive for ALMA's sign).",
+        "Phase per kelvin: fitted on the calibrator, from the model alone, or its value at the first window's "
+        "frequency (positive for ALMA's sign).",
         (-1e6, 1e6),
         ("fit", "model"),
+        unit="deg/K",
+        example="3.5rad/K",
     )
     sign: Signs = Signs("auto", "+1 (ALMA's convention) or -1, for all windows or as '0:+1,1:-1'.")
-    lag: Number[float | str] = Number("auto", "Seconds by which the power's time stamps are late.", (-120, 120), _AUTO)
+    lag: Number[float | str] = Number(
+        "auto", "How late the power's time stamps are.", (-120, 120), _AUTO, unit="s", example="500ms"
+    )
     smooth: Number[float | str] = Number(
-        "auto", "Seconds of running mean, in place of the fitted noise filter.", (0, 3600), _AUTO
+        "auto",
+        "The width of a running mean, in place of the fitted noise filter.",
+        (0, 3600),
+        _AUTO,
+        unit="s",
+        example="3s",
     )
     dispersion: Switch = Switch(True, "Allow for the dispersion of water vapour at each window's frequency.")
     excludeantennas: Selection = Selection("", "Antennas whose power is not used; neighbours stand in.")
     excludefields: Selection = Selection("", "Fields whose power is not used.")
     maxdistance: Number[float | str] = Number(
-        "auto", "Metres beyond which an antenna is no neighbour.", (0, 2e7), _AUTO
+        "auto", "The distance beyond which an antenna is no neighbour.", (0, 2e7), _AUTO, unit="m", example="0.5km"
     )
     datacolumn: Choice = _DATACOLUMN
     phasetable: Place = Place("", "A gaincal table (solint='int') to fit on, in place of the visibilities.")
-    cutoff: Number[float] = Number(0.075, "For method='paper': the low-pass filter's cutoff, in Hz.", (1e-4, 100))
-    halfwidth: Number[float] = Number(45.0, "For method='paper': where the filter is truncated, in seconds.", (0, 3600))
+    cutoff: Number[float] = Number(
+        0.075, "For method='paper': the low-pass filter's cutoff.", (1e-4, 100), unit="Hz", example="75mHz"
+    )
+    halfwidth: Number[float] = Number(
+        45.0, "For method='paper': where the filter is truncated.", (0, 3600), unit="s", example="1min"
+    )
     timeconstant: Number[float | str] = Number(
-        "auto", "For method='paper': the detector's, in seconds.", (0, 60), _AUTO
+        "auto", "For method='paper': the detector's time constant.", (0, 60), _AUTO, unit="s", example="300ms"
     )
     absorption: Number[float | str] = Number(
         "auto",
-        "For method='paper': the vapour's absorption coefficient in m2/kg; by default from ATM.",
+        "For method='paper': the vapour's absorption coefficient; by default from ATM.",
         (1e-7, 100),
         _AUTO,
+        unit="m2/kg",
+        example="0.09cm2/g",
     )
     report: Place = _REPORT
     overwrite: Switch = Switch(False, "Replace an existing calibration table or report.")

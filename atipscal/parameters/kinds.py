@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Generic, TypeVar
 
 from ..errors import AtipscalError
+from ..units import Quantity, UnitError, in_unit
 
 Given = TypeVar("Given")
 Held = TypeVar("Held")
@@ -39,14 +40,19 @@ class Parameter(Generic[Given, Held]):
         """The value in its plain form, or an AtipscalError that says what is allowed."""
         try:
             return self._plain(value)
-        except (TypeError, ValueError, OverflowError):
+        except (TypeError, ValueError, OverflowError) as error:
             near = difflib.get_close_matches(str(value).lower(), self.choices, 1)
-            hint = f" Did you mean {near[0]!r}?" if near else ""
+            hint = f" {error}" if isinstance(error, UnitError) else f" Did you mean {near[0]!r}?" if near else ""
             raise AtipscalError(f"{self.name}={value!r} is not valid: give {self.allowed}.{hint}") from None
 
     @property
     def allowed(self) -> str:
         raise NotImplementedError
+
+    @property
+    def explained(self) -> str:
+        """The help, and what is allowed where the kind of parameter does not say it all."""
+        return f"{self.help} Give {self.allowed}." if self.kind in ("choice", "number") else self.help
 
     def _plain(self, value: Any) -> Any:
         raise NotImplementedError
@@ -95,10 +101,10 @@ class Choice(Parameter[str, str]):
         return str(value).lower()
 
 
-class Number(Parameter[float | str, Held]):
-    """It may also be one of `choices`."""
+class Number(Parameter[float | str | Quantity | Mapping[str, Any], Held]):
+    """It is held in `unit`, and may be given in any other of that dimension. It may also be one of `choices`."""
 
-    kind, takes = "number", float | str
+    kind, takes = "number", float | str | Quantity | Mapping[str, Any]
 
     def __init__(
         self,
@@ -106,18 +112,24 @@ class Number(Parameter[float | str, Held]):
         help: str,
         limits: tuple[float, float] = (-math.inf, math.inf),
         choices: tuple[str, ...] = (),
+        *,
+        unit: str = "",
+        example: str = "",
     ) -> None:
         super().__init__(default, help)
-        self.limits, self.choices = limits, choices
+        self.limits, self.choices, self.unit, self.example = limits, choices, unit, example
 
     @property
     def allowed(self) -> str:
         listed = ", ".join(map(repr, self.choices))
-        return (f"{listed} or " if listed else "") + "a number from {:g} to {:g}".format(*self.limits)
+        number = "a number from {:g} to {:g}".format(*self.limits)
+        unit = f" in {self.unit}, or with a unit, as {self.example!r}" if self.unit else ""
+        return (f"{listed} or " if listed else "") + number + unit
 
     def _plain(self, value: Any) -> float | str:
         if isinstance(value, str) and value.lower() in self.choices:
             return value.lower()
+        value = in_unit(value, self.unit) if self.unit else value
         _require(isinstance(value, numbers.Real | str) and not isinstance(value, bool))
         _require(self.limits[0] <= float(value) <= self.limits[1])
         return float(value)

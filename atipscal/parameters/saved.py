@@ -30,7 +30,13 @@ def write(task: Task, values: Mapping[str, Any], path: Path) -> None:
 
 
 def _literal(parameter: Parameter, value: Any) -> Any:
-    """The value as typed, a wrong one too, so that it can be mended later. A Path or an array becomes text."""
+    """The value as typed, a wrong one too, so that it can be mended later. A Path or an array becomes text.
+
+    A value with a unit becomes a number, as format 1 has no units.
+    """
+    if parameter.kind == "number" and not isinstance(value, int | float):
+        with suppress(AtipscalError):
+            return parameter.check(value)
     with suppress(*_UNREADABLE):
         return ast.literal_eval(repr(value))
     return parameter.check(value)

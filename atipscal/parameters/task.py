@@ -61,7 +61,7 @@ class Task(Generic[Arguments, Checked]):
         """Give `function` this task's signature and help."""
         lines = [self.summary, "", self.returns, "", "Parameters"]
         for p in self.parameters:
-            lines += textwrap.wrap(f"{p.name}={p.default!r}: {p.help}", 100, subsequent_indent="    ")
+            lines += textwrap.wrap(f"{p.name}={p.default!r}: {p.explained}", 100, subsequent_indent="    ")
         function.__doc__ = "\n".join(lines)
         kinds = {True: inspect.Parameter.POSITIONAL_OR_KEYWORD, False: inspect.Parameter.KEYWORD_ONLY}
         listed = [

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..casa import log
 from ..errors import AtipscalError
 from ..files import output, table
 from ..files.output import as_path
-from ..files.values import Numbers, name_key
+from ..files.values import Numbers, name_key, without_errors
 from ..physics import ground
 from ..records import Array
+from ..units import in_unit
 from ..version import DETECTOR_FORMAT
 
 PathLike = str | os.PathLike[str]
@@ -52,7 +54,7 @@ class Detector:
     @classmethod
     def from_loads(cls, antenna: Sequence[str], load_k: ArrayLike, power: ArrayLike) -> "Detector":
         """From readings on at least two loads. A load of NaN is a reading with the signal off: the zero level."""
-        names, (load, reading) = _rows(antenna, load_k, power)
+        names, (load, reading) = _rows(antenna, _in("K", load_k, "load_k"), power)
         names, good = _one_spelling(names), np.isfinite(reading)
         own = {name: good & (names == name) for name in dict.fromkeys(names.tolist())}
         return cls({name: _fit_loads(name, load[rows], reading[rows]) for name, rows in own.items()})
@@ -61,7 +63,7 @@ class Detector:
         self, antenna: Sequence[str], azimuth_deg: ArrayLike, elevation_deg: ArrayLike, power: ArrayLike
     ) -> "Detector":
         """A copy with the ground pickup fitted to readings taken all over a clear sky."""
-        names, columns = _rows(antenna, azimuth_deg, elevation_deg, power)
+        names, columns = _rows(antenna, *_angles(azimuth_deg, elevation_deg), power)
         good = np.isfinite(columns).all(axis=0)
         names, (azimuth, elevation), reading = names[good], np.radians(columns[:2, good]), columns[2, good]
         if not len(names) or not ((elevation > 0) & (elevation <= np.pi / 2)).all():
@@ -82,7 +84,8 @@ class Detector:
     def sky_kelvin(self, antenna: str, power: ArrayLike, azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> Array:
         """Equation 8: readings [..., sample] less the receiver, and less the ground where the direction is known."""
         constants = self.antennas[self._name(antenna)]
-        azimuth, elevation = np.broadcast_arrays(*(np.radians(np.ravel(v)) for v in (azimuth_deg, elevation_deg)))
+        angles = _angles(azimuth_deg, elevation_deg)
+        azimuth, elevation = np.broadcast_arrays(*(np.radians(np.ravel(angle)) for angle in angles))
         pickup = np.nan_to_num(ground.terms(azimuth, elevation) @ constants.ground_k)
         return constants.antenna_kelvin(np.asarray(power, float)) - pickup
 
@@ -143,6 +146,17 @@ def _constants(name: str, stored: dict[str, Any]) -> Constants:
     return Constants(zero, kelvin_per_unit, receiver_k, ground_k)
 
 
+def _in(unit: str, values: ArrayLike, name: str) -> ArrayLike:
+    try:
+        return in_unit(values, unit)
+    except (TypeError, ValueError) as error:
+        raise AtipscalError(f"{name} is not valid. {error}") from None
+
+
+def _angles(azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+    return _in("deg", azimuth_deg, "azimuth_deg"), _in("deg", elevation_deg, "elevation_deg")
+
+
 def _rows(antenna: Sequence[str], *columns: ArrayLike) -> tuple[Array, Array]:
     """Names [row] and values [column, row]."""
     try:
@@ -171,7 +185,7 @@ def from_files(loads: PathLike, survey: PathLike = "") -> Detector:
 
 def _read(path: PathLike, *columns: str) -> tuple[list[str], list[Array]]:
     names, parts, readers = [], [], [Numbers(column) for column in columns]
-    for batch in table.read(as_path(os.fspath(path)), ("antenna", *columns)):
+    for batch in without_errors(table.read(as_path(os.fspath(path)), ("antenna", *columns)), log.missing):
         _check_units(batch)
         if "" in batch.cells["antenna"]:
             batch.refuse(batch.cells["antenna"].index(""), "the antenna is empty.")

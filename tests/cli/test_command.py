@@ -70,6 +70,7 @@ def test_an_existing_table_needs_the_flag(command, master):
         ("run a.ms", "required: CALTABLE"),
         ("run a.ms t --method optimum", "Did you mean 'optimal'"),
         ("run a.ms t --lag nan", "lag='nan' is not valid"),
+        ("run a.ms t --smooth 3m", "A unit of length cannot be converted to s"),
         ("run a.ms t --over", "unrecognized arguments: --over"),
         ("run a\udcff.ms t", "is not valid"),
         ("calibrate a.ms", "invalid choice: 'calibrate'"),
@@ -177,14 +178,14 @@ def _imported(tmp_path, *words):
 def test_import_and_help_start_nothing(tmp_path, words):
     modules = _imported(tmp_path, *words)
     assert "atipscal" in modules
-    assert not modules & {"casatasks", "casatools", "matplotlib", "scipy", "dask", "distributed"}
+    assert not modules & {"astropy", "casatasks", "casatools", "matplotlib", "scipy", "dask", "distributed"}
     assert os.listdir() == ["home"]
 
 
 def test_the_main_task_needs_only_casatools(tmp_path, master):
     modules = _imported(tmp_path, "-m", "atipscal", "run", master("sample")[0], "t.atips")
     assert "casatools" in modules
-    assert not modules & {"casatasks", "casashell", "matplotlib"}
+    assert not modules & {"astropy", "casatasks", "casashell", "matplotlib"}
 
 
 def test_a_pipeline_is_quiet_and_the_log_has_the_messages(tmp_path, master):

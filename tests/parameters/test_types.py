@@ -22,6 +22,10 @@ applied: bool = atipscal(Path("a.ms"), "a.atips", field=[0, 1], lag=2, scale="mo
 atipscal("a.ms", "a.atips", lagg=2)
 atipscal("a.ms", "a.atips", overwrite="yes")
 atipscompare("a.ms", "a.atips", checkfield=3)["help"]
+class Seconds:
+    def to_value(self, unit: str) -> float: return 3.0
+atipscal("a.ms", "a.atips", smooth=Seconds(), lag="2s", maxdistance={"value": 1, "unit": "km"})
+atipscal("a.ms", "a.atips", smooth=[3])
 """
 
 
@@ -29,7 +33,7 @@ def test_a_type_checker_finds_wrong_keywords_types_and_keys(tmp_path):
     Path("script.py").write_text(SCRIPT)
     mypy = sys.executable, "-m", "mypy", "--ignore-missing-imports", "--follow-imports=silent", "script.py"
     said = launch(*mypy, home=make_home(tmp_path), MYPYPATH=str(ROOT)).stdout
-    assert re.findall(r"script.py:(\d+): error", said) == ["4", "5", "6"], said
+    assert re.findall(r"script.py:(\d+): error", said) == ["4", "5", "6", "10"], said
 
 
 @pytest.mark.parametrize("task", [atipscal, atipscompare])
