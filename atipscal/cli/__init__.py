@@ -11,7 +11,9 @@ from dataclasses import asdict
 from itertools import takewhile
 from typing import Any, NamedTuple
 
+from ..casa.startup import keep_log_in
 from ..errors import AtipscalError
+from ..files.output import as_path, make_folder
 from ..version import DETECTOR_FORMAT, RESULT_FORMAT
 from . import batch, grammar
 from .exit_codes import Exit
@@ -72,7 +74,14 @@ def _replay(vis: str, caltable: str) -> Answer:
     return Answer(result, describe(result))
 
 
+def _keep_log_in(folder: str) -> None:
+    """Before the command's own imports, which start CASA."""
+    make_folder(as_path(folder), "folder")
+    keep_log_in(as_path(folder))
+
+
 def _demo(folder: str) -> Answer:
+    _keep_log_in(folder)
     from .demo import describe, run
 
     result = run(folder)
@@ -80,6 +89,7 @@ def _demo(folder: str) -> Answer:
 
 
 def _experiments(folder: str) -> Answer:
+    _keep_log_in(folder)
     from ..experiments import describe, run
 
     result = run(folder)

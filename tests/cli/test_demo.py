@@ -67,12 +67,15 @@ def test_an_installed_copy_runs_the_demo_offline_in_an_empty_home(tmp_path, pack
     ended = launch(site / "bin/atipscal", "demo", home=home, cwd=work, PYTHONPATH=str(site))
     assert ended.returncode == 0, ended.stderr
     assert Path((work / "ran-from").read_text()).is_relative_to(site)
-    assert "SEVERE" not in ended.stdout + ended.stderr + next(work.glob("casa-*.log")).read_text()
+    (log,) = work.glob("atipscal-demo/casa-*.log")
+    assert "Applied" in log.read_text() and "applycal" in log.read_text()
+    assert "SEVERE" not in ended.stdout + ended.stderr + log.read_text()
+    assert {path.name for path in work.iterdir()} == {"atipscal-demo", "ran-from"}
     assert "simulated" in ended.stdout
     without, corrected = ([float(x) for x in row] for row in re.findall(r"([\d.]+) deg +([\d.]+)", ended.stdout))
     assert corrected[0] < without[0] / 2
     assert without[1] < corrected[1] <= 1
-    assert {path.name for path in (work / "atipscal-demo").iterdir()} == {"demo.ms", "demo.atips", "demo.html"}
+    assert {path.name for path in log.parent.iterdir()} == {"demo.ms", "demo.atips", "demo.html", log.name}
     assert not (home / ".casa").exists()
 
 
