@@ -1,0 +1,115 @@
+"""What a call of wvrgcal asks for, in atipscal's terms."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..casa import log
+from ..casa.observation import Observation
+from ..casa.sources import fields_of
+from ..errors import AtipscalError
+from ..parameters import Options
+from ..parameters.kinds import Number, Place, Selection
+from ..records import Array
+
+Names = str | int | Iterable[str | int]
+FileName = str | os.PathLike[str]
+
+NOT_NEEDED = {
+    "toffset": "the lag is measured on the calibrator",
+    "segsource": "the response follows air mass and water column through the track",
+    "tie": "all sources are tied as far as the data allow",
+    "nsol": "the response follows air mass and water column through the track",
+    "disperse": "dispersion is always allowed for",
+    "smooth": "the noise filter is fitted",
+    "wvrspw": "every radiometer window is read",
+    "cont": "the channels' weights cancel cloud where it shows",
+    "maxdistm": "a neighbour's weight falls with its distance",
+    "minnumants": "neighbours stand in wherever the calibrator does not speak against it",
+    "mingoodfrac": "good samples are used, and neighbours fill the rest",
+    "usefieldtab": "directions always come from FIELD",
+    "refant": "phases are about the array's mean",
+    "offsetstable": "the channels' weights cancel cloud where it shows",
+    "rseed": "nothing is random",
+}
+
+
+@dataclass(frozen=True)
+class Call:
+    """The arguments that can have an effect, and those with a unit, as a wrong one shows a slip in the script."""
+
+    vis: Place = Place("", "", required=True)
+    caltable: Place = Place("", "", required=True)
+    toffset: Number[float] = Number(0.0, "", (-120, 120), unit="s", example="-1s")
+    smooth: Number[float] = Number(0.0, "", (0, 3600), unit="s", example="3s")
+    maxdistm: Number[float] = Number(500.0, "", (0, np.inf), unit="m", example="0.5km")
+    scale: Number[float] = Number(1.0, "", (1e-6, 1e3))
+    wvrflag: Selection = Selection("", "")
+    sourceflag: Selection = Selection("", "")
+    statfield: Selection = Selection("", "")
+    statsource: Selection = Selection("", "")
+    spw: Selection = Selection("", "")
+    reversespw: Selection = Selection("", "")
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Call":
+        return cls(**{name: value for name, value in given.items() if name in cls.__annotations__})
+
+    def options(self, observation: Observation) -> Options:
+        observation.select_antennas(self.wvrflag, "wvrflag")  # so that a refusal names the user's own argument
+        return Options(
+            self.vis,
+            self.caltable,
+            spw=self._windows(observation),
+            powersource="wvr",
+            excludeantennas=_listed(self.wvrflag),
+            excludefields=_sources(observation, self.sourceflag, "sourceflag"),
+        )
+
+    def unaided(self, options: Options) -> Options:
+        """For a set with no calibrator, where the script's guess of the lag is the best there is."""
+        log.warn("There is no calibrator to measure scale, sign and lag on, so the model and toffset stand in.")
+        return replace(options, scale="model", lag=0.0 - self.toffset)
+
+    def reversed_windows(self, observation: Observation) -> list[int]:
+        try:
+            return list(observation.select_windows(self.reversespw)) if self.reversespw.strip() else []
+        except AtipscalError as error:
+            raise AtipscalError(f"reverse{error}") from None  # the message starts with spw=
+
+    def counted_fields(self, observation: Observation) -> Array:
+        """Those that the statistics are for. A slip here is not worth the table, so it only draws a warning."""
+        try:
+            if _listed(self.statsource):
+                return np.array(_sources(observation, self.statsource, "statsource"))
+            return observation.select_fields(self.statfield, "statfield")
+        except AtipscalError as error:
+            log.warn(f"{error} The statistics are for all of them.")
+            return observation.select_fields("", "statfield")
+
+    def _windows(self, observation: Observation) -> list[str]:
+        """A script may list windows that exist and have no rows, which CASA's selection can refuse."""
+        used, listed = observation.select_windows(""), _listed(self.spw)
+        idle = {str(window) for window in range(len(observation.windows)) if window not in used}
+        return [window for window in listed if window not in idle] or listed
+
+
+def _listed(selection: str) -> list[str]:
+    """The pipeline gives [''] for none."""
+    return [name for part in selection.split(",") if (name := part.strip())]
+
+
+def _sources(observation: Observation, selection: str, parameter: str) -> list[int]:
+    if len(whole := fields_of(observation, selection)) and selection:  # a name may hold a comma
+        return list(whole.tolist())
+    fields: list[int] = []
+    for name in _listed(selection):
+        if not len(own := fields_of(observation, name)):
+            raise AtipscalError(
+                f"{parameter} names no source with data, {name!r}. The fields are {observation.list_fields()}."
+            )
+        fields += own.tolist()
+    return fields
