@@ -1,6 +1,6 @@
 """The final test that the paper proposes: a whole observation in several configurations, imaged with tclean."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,12 @@ SOURCE_PIXELS = 12  # the radius that is cleaned, and left out of the noise
 @dataclass(frozen=True)
 class Imaged:
     image: Array  # [y, x], Jy per beam
-    coherence: Array  # [baseline]
+    visibility: Array  # [dump, baseline], of the target, over its true flux
+
+    @property
+    def coherence(self) -> Array:
+        """[baseline]: the share of the target's flux that adds up in phase over the whole track."""
+        return self.visibility.real.mean(axis=0)
 
     @property
     def peak_jy(self) -> float:
@@ -45,6 +50,7 @@ class Imaged:
 @dataclass(frozen=True)
 class Track:
     length_m: Array  # [baseline]
+    time_s: Array  # [dump], on the target
     cases: dict[str, Imaged]
 
     def summary(self) -> dict[str, Any]:
@@ -64,23 +70,28 @@ def longest_usable_m(length_m: Array, coherence: Array) -> float:
     return float(length_m[length_m < first_bad_m].max(initial=0))
 
 
-def observe(radius_m: float, scratch: Path) -> Track:
+def observe(radius_m: float, scratch: Path, cases: Iterable[str] = CASES) -> Track:
     stem = f"radius{radius_m:.0f}"
     vis = scratch / f"{stem}.ms"
     truth = simulate(replace(SCENE, radius_m=radius_m), vis)
-    length_m, cases = geometry.distances(truth.position_m)[np.triu_indices(SCENE.antennas, 1)], {}
-    for case, label in CASES.items():
-        log.progress(f"imaging baselines up to {length_m.max():.0f} m, {label}")
+    length_m, imaged = geometry.distances(truth.position_m)[np.triu_indices(SCENE.antennas, 1)], {}
+    for case in cases:
+        log.progress(f"imaging baselines up to {length_m.max():.0f} m, {CASES[case]}")
         caltables = [] if case == "without" else [scratch / f"{stem}.{case}"]
         for caltable in caltables:
             atipscal(vis, caltable, method=case)
         score.calibrate(truth, vis, caltables)
-        cases[case] = Imaged(_image(vis, scratch / f"{stem}-{case}", length_m.max()), _coherence(vis, truth))
-    return Track(length_m, cases)
+        time_s, visibility = _target(vis, truth)
+        imaged[case] = Imaged(_image(vis, scratch / f"{stem}-{case}", length_m.max()), visibility)
+    return Track(length_m, time_s, imaged)
+
+
+def cell_arcsec(longest_m: float) -> float:
+    """A quarter of the finest fringe."""
+    return float(3600 * np.degrees(LIGHT_M_S / (1e9 * SCENE.ghz[0]) / longest_m) / 4)
 
 
 def _image(vis: Path, name: Path, longest_m: float) -> Array:
-    fringe_arcsec = 3600 * np.degrees(LIGHT_M_S / (1e9 * SCENE.ghz[0]) / longest_m)
     casatasks().tclean(
         vis=str(vis),
         imagename=str(name),
@@ -88,7 +99,7 @@ def _image(vis: Path, name: Path, longest_m: float) -> Array:
         datacolumn="corrected",
         stokes="pseudoI",
         imsize=PIXELS,
-        cell=f"{fringe_arcsec / 4:.6f}arcsec",
+        cell=f"{cell_arcsec(longest_m):.6f}arcsec",
         mask=f"circle[[{PIXELS // 2}pix,{PIXELS // 2}pix],{SOURCE_PIXELS}pix]",
         niter=200,
         minpsffraction=1e-3,  # with the next, one major cycle: enough for a point, and much faster
@@ -99,13 +110,13 @@ def _image(vis: Path, name: Path, longest_m: float) -> Array:
         return image.read("map").reshape(PIXELS, PIXELS)
 
 
-def _coherence(vis: Path, truth: Truth) -> Array:
-    """[baseline]: the share of the target's flux that adds up in phase over the whole track."""
+def _target(vis: Path, truth: Truth) -> tuple[Array, Array]:
+    """Times [dump], and calibrated visibilities [dump, baseline] over the true flux."""
     with opened(vis) as main, main.select(np.flatnonzero(main.read("FIELD_ID") == TARGET)) as target:
         pair = target.read("ANTENNA1") * SCENE.antennas + target.read("ANTENNA2")
-        real = target.read("CORRECTED_DATA").real.mean(axis=(1, 2))
-    baseline = np.unique(pair, return_inverse=True)[1]
-    return np.bincount(baseline, real) / np.bincount(baseline) / truth.scene.flux_jy[TARGET]
+        time_s, jy = target.read("TIME"), target.read("CORRECTED_DATA").mean(axis=(1, 2))
+    dumps_s = np.unique(time_s)
+    return dumps_s, jy[np.lexsort((pair, time_s))].reshape(len(dumps_s), -1) / truth.scene.flux_jy[TARGET]
 
 
 def describe(rows: list[Mapping[str, Any]]) -> list[str]:
