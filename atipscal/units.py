@@ -49,6 +49,8 @@ def _is_number(text: str) -> bool:
 
 
 def _convert(value: Any, given: str | None, wanted: str) -> Any:
+    if given == wanted:  # so a script's smooth='3s' works in a monolithic CASA that has no astropy
+        return value
     try:
         from astropy import units  # only now, as it takes longer to import than all of atipscal
     except ImportError:

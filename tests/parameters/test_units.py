@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -80,6 +81,13 @@ def test_any_number_is_read_back_with_its_unit(value, unit):
 def test_any_text_is_a_number_in_range_or_is_refused(text):
     with suppress(AtipscalError):
         assert -120 <= NUMBERS["lag"].check(f"1{text}") <= 120
+
+
+def test_without_astropy_the_usual_unit_works_and_another_says_what_is_missing(monkeypatch):
+    monkeypatch.setitem(sys.modules, "astropy", None)
+    assert NUMBERS["smooth"].check("3s") == 3
+    with pytest.raises(AtipscalError, match="Units need astropy"):
+        NUMBERS["smooth"].check("1min")
 
 
 def test_every_number_names_its_unit_and_an_example_that_is_valid(capsys):
