@@ -22,6 +22,7 @@ class Execution:
     runs: Runs  # in time order
     fitted: Runs  # the calibrator's cross-correlations
     schedule: Schedule
+    science: Array  # ids of the windows in which targets or phase calibrators are observed; never empty
 
     @property
     def span_s(self) -> tuple[float, float]:
@@ -46,8 +47,18 @@ def split(observation: Observation, calfield: str, excluded: Array) -> list[Exec
         schedule = _schedule(observation, runs[cross], on_sky[cross], calibrator[cross])
         span = schedule.end_s[-1] - schedule.start_s[0]
         limits.check("seconds in one execution", span, limits.SPAN_S, "Split the set by time.")
-        executions.append(Execution(runs[pick], runs[pick & calibrator], schedule))
+        executions.append(Execution(runs[pick], runs[pick & calibrator], schedule, _science(observation, runs[cross])))
     return executions
+
+
+def _science(observation: Observation, runs: Runs) -> Array:
+    """A set-up scan often has a target's intent, so a window must serve science longer than it serves tuning."""
+    intents, window = observation.intents, observation.window_of(runs.description)
+    state = intents.index(runs.state)
+    science, on_sky, tuning = (
+        np.bincount(window, runs.length * kind[state]) for kind in (intents.science, intents.on_sky, ~intents.on_sky)
+    )
+    return next(np.flatnonzero(rows > 0) for rows in (science - tuning, science, on_sky, tuning) if (rows > 0).any())
 
 
 def _handover(label: Array) -> Array:

@@ -14,8 +14,11 @@ from .tables import Table, required, subtable
 PARALLEL_HANDS = (1, 5, 8, 9, 12)  # I, RR, LL, XX, YY
 MOSAIC_RAD = np.radians(0.25)
 
-_CALIBRATOR = re.compile(r"(CALIBRATE|CAL)_?(PHASE|BANDPASS|FLUX|AMPLI|GAIN)|(PHASE|BANDPASS|FLUX|GAIN)_?CAL")
+_CALIBRATOR = re.compile(r"(CALIBRATE|CAL)_?(PHASE|BANDPASS|FLUX|AMPLI|GAIN|DIFFGAIN)|(PHASE|BANDPASS|FLUX|GAIN)_?CAL")
 _BARE_CALIBRATOR = re.compile(r"(PHASE|BANDPASS|FLUX|AMPLI(TUDE)?)\b")
+_SCIENCE = re.compile(r"TARGET|SCIENCE|PHASE|(?<!DIFF)GAIN")
+# Older ALMA sets mark the check source as a delay calibrator. The VLA's true ones have the sub-intent UNSPECIFIED.
+_CHECK = re.compile(r"CHECK|CALIBRATE_DELAY.ON_SOURCE")
 _TUNING = re.compile(r"ATMOSPHERE|POINTING|FOCUS|SIDEBAND|SYSTEM_CONFIGURATION")
 _OFF_SKY = re.compile(r"(?<![A-Z])(HOT|AMBIENT|COLD|LOAD|OFF_SOURCE)(?![A-Z])")
 
@@ -54,6 +57,7 @@ class Intents:
     calibrator: Array
     bandpass: Array
     check: Array
+    science: Array  # a target or a phase calibrator
 
     def index(self, state: Array) -> Array:
         return np.where((state >= 0) & (state < len(self.on_sky) - 1), state, -1)
@@ -125,13 +129,14 @@ def read_intents(ms: Table) -> Intents:
     return Intents(*np.array([classify(mode) for mode in [*modes, ""]]).T)
 
 
-def classify(mode: str) -> tuple[bool, bool, bool, bool]:
-    """Whether an OBS_MODE is on the sky, a calibrator, a bandpass calibrator, and a check source."""
+def classify(mode: str) -> tuple[bool, bool, bool, bool, bool]:
+    """What an OBS_MODE says, in the order of `Intents`. A scan with no intent may be a target."""
     parts = [re.sub(r"[\s-]+", "_", part.strip()) for part in re.split("[,;]", mode.upper()) if part.strip()]
     tuning = any(_TUNING.search(p) for p in parts) and all(_TUNING.search(p) or "WVR" in p for p in parts)
     on_sky = not tuning and not any(_OFF_SKY.search(part) for part in parts)
     uses = [part for part in parts if on_sky and (_CALIBRATOR.search(part) or _BARE_CALIBRATOR.match(part))]
-    return on_sky, bool(uses), any("BANDPASS" in use for use in uses), on_sky and any("CHECK" in p for p in parts)
+    check, science = (on_sky and any(map(kind.search, parts)) for kind in (_CHECK, _SCIENCE))
+    return on_sky, bool(uses), any("BANDPASS" in use for use in uses), check, science or not parts
 
 
 def read_processors(ms: Table) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from atipscal.casa.metadata import classify
     [
         ("CALIBRATE_PHASE#ON_SOURCE,CALIBRATE_WVR#ON_SOURCE", True, True),
         ("CALIBRATE_FLUX.UNSPECIFIED", True, True),
+        ("CALIBRATE_DIFFGAIN#REFERENCE,CALIBRATE_WVR#REFERENCE", True, True),
         ("phase-cal", True, True),
         ("OBSERVE_TARGET#ON_SOURCE", True, False),
         ("OBSERVE_CHECK_SOURCE#ON_SOURCE", True, False),
@@ -20,3 +21,20 @@ from atipscal.casa.metadata import classify
 )
 def test_intents(mode, on_sky, calibrator):
     assert classify(mode)[:2] == (on_sky, calibrator)
+
+
+@pytest.mark.parametrize(
+    ("mode", "check", "science"),
+    [
+        ("OBSERVE_CHECK_SOURCE#ON_SOURCE", True, False),
+        ("CALIBRATE_DELAY#ON_SOURCE,CALIBRATE_WVR#ON_SOURCE", True, False),
+        ("CALIBRATE_DELAY#UNSPECIFIED", False, False),
+        ("CALIBRATE_AMPLI#UNSPECIFIED,CALIBRATE_PHASE#UNSPECIFIED", False, True),
+        ("OBSERVE_TARGET#ON_SOURCE", False, True),
+        ("OBSERVE_TARGET#OFF_SOURCE", False, False),
+        ("UNSPECIFIED#UNSPECIFIED", False, False),
+        ("", False, True),
+    ],
+)
+def test_check_sources_and_science(mode, check, science):
+    assert classify(mode)[3:] == (check, science)
