@@ -1,6 +1,6 @@
 """The records that pass between stages. Times are MJD seconds, and NaN marks a missing value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +9,7 @@ Array = np.ndarray[Any, np.dtype[Any]]
 Unit = Literal["K", "counts", "unknown"]
 
 LIGHT_M_S = 299_792_458.0
+GRAZING = 0.05  # a sample that is off source for less than this share of its length is good; stamps are rounded
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,23 @@ class Antennas:
 
 
 @dataclass(frozen=True)
+class OffSource:
+    """Spans of time in which an antenna does not look at its source. Every array is [span]; spans may overlap."""
+
+    antenna: Array = field(default_factory=lambda: np.zeros(0, int))
+    start_s: Array = field(default_factory=lambda: np.zeros(0))
+    end_s: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __add__(self, other: "OffSource") -> "OffSource":
+        return OffSource(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
+
+    def during(self, schedule: "Schedule") -> "OffSource":
+        pick = (self.end_s > np.maximum(self.start_s, schedule.start_s[0])) & (self.start_s < schedule.end_s[-1])
+        pick &= schedule.observing[self.antenna]
+        return OffSource(self.antenna[pick], self.start_s[pick], self.end_s[pick])
+
+
+@dataclass(frozen=True)
 class Schedule:
     """One execution as segments: unbroken stretches on one source. Every array is [segment]."""
 
@@ -32,11 +50,20 @@ class Schedule:
     calibrator: Array
     radec: Array  # [segment, 2], radians of date; NaN where unknown
     observing: Array  # [antenna], True if it has visibilities
+    off_source: OffSource = field(default_factory=OffSource)
 
     def segment_at(self, time_s: Array) -> Array:
         """The segment that holds each time, or -1."""
         index = np.searchsorted(self.start_s, time_s, side="right") - 1
         return np.where((index >= 0) & (time_s <= self.end_s[index]), index, -1)
+
+    def on_source(self, time_s: Array, width_s: Array | float) -> Array:
+        """[time, antenna]: True where an observing antenna is on source for all of a sample. `time_s` increases."""
+        off, reach_s = self.off_source, (0.5 - GRAZING) * width_s
+        spans = np.zeros((len(time_s) + 1, len(self.observing)), np.int32)
+        np.add.at(spans, (np.searchsorted(time_s + reach_s, off.start_s, side="right"), off.antenna), 1)
+        np.add.at(spans, (np.searchsorted(time_s - reach_s, off.end_s), off.antenna), -1)
+        return (np.cumsum(spans[:-1], axis=0, dtype=np.int32) <= 0) & self.observing
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from ..errors import AtipscalError
 from ..maths import robust, timing
 from ..records import Array
 from . import log
+from .index import Runs
 from .observation import Observation
 from .tables import Table, subtable
 
@@ -38,6 +39,20 @@ def read_rows(observation: Observation, rows: Array, datacolumn: str, hands: Arr
             here = slice(start, start + step)
             values, weight = _read(table, DATA_COLUMNS[datacolumn], here, row_weight[here], hands)
             yield Chunk(here, one[here], two[here], *_bin(values, weight, channels))
+
+
+def unflagged_antennas(observation: Observation, runs: Runs) -> Iterator[tuple[Array, Array]]:
+    """Pairs of arrays: places among `runs`, and antennas that have an unflagged value there."""
+    for description in np.unique(runs.description):
+        own = np.flatnonzero(runs.description == description)
+        own = own[np.argsort(runs.first[own])]
+        with observation.table.select(runs[own].rows()) as table:
+            good, first = ~table.read("FLAG_ROW"), table.cell("FLAG", 0)
+            if first is not None and first.size:
+                for start in range(0, table.rows, step := max(1, CHUNK_VALUES // first.size)):
+                    good[start : start + step] &= ~table.read("FLAG", start, step).all(axis=(1, 2))
+            for column in ("ANTENNA1", "ANTENNA2"):
+                yield runs[own].each_row(own)[good], table.read(column)[good]
 
 
 def check_column(observation: Observation, datacolumn: str) -> None:

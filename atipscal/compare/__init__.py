@@ -9,6 +9,7 @@ from ..casa import executions, log, visibilities
 from ..casa.observation import open_observation
 from ..files import output
 from ..files.output import as_path
+from ..inputs import onsource
 from ..parameters import ATIPSCOMPARE, CompareOptions
 from ..report import page
 from . import plotted
@@ -27,6 +28,7 @@ def atipscompare(options: CompareOptions) -> ComparisonResult:
         visibilities.check_column(observation, options.datacolumn)
         parts = executions.split(observation, options.calfield, np.array([]))
         stored = tables.read(inputs[1], observation, "caltable")
+        parts = onsource.settle(observation, parts, channels, options.datacolumn)
         comparison = Comparison(observation, parts, stored, channels, options.datacolumn, options.checkfield)
         result = build(comparison, asdict(options), assumptions)
         if report:

@@ -19,12 +19,13 @@ from ..power import logfile
 from ..power.detector import Detector
 from ..prepare.place import merge_bands
 from ..records import Array, Phases, Power, Schedule, Windows
+from . import arrival, onsource
 from .phases import from_table, from_visibilities
 from .visibilities import Reader
 
 
 class Inputs:
-    """Making one refuses whatever is wrong with the call, before any data are read."""
+    """Making one refuses whatever is wrong with the call, before any data are read; it then finds the slews."""
 
     def __init__(self, observation: Observation, options: Options) -> None:
         self.observation, self.options = observation, options
@@ -53,6 +54,7 @@ class Inputs:
         if options.powerfile:
             logged = logfile.parse(as_path(options.powerfile), observation.antennas.names, bool(self._detector))
         self._readers = carriers.readers(options.powersource, options.powercolumn, logged)
+        self.executions = onsource.settle(observation, self.executions, self.channels, options.datacolumn)
 
     def selected(self, execution: Execution) -> Array:
         """[run]: True for those that get solutions."""
@@ -63,6 +65,7 @@ class Inputs:
         """The carriers that can serve this call, best first. `absent` gathers why the others cannot."""
         for power in carriers.search(self.observation, execution, self._readers, absent):
             power.values[..., self._excluded] = np.nan
+            self._blank_off_source(power, execution.schedule)
             if self._detector is not None:
                 power = self._in_kelvin(power, self._detector, execution.schedule)
             if self.options.scale != "fit" and power.unit == "unknown":
@@ -74,6 +77,15 @@ class Inputs:
                 absent[power.carrier] = "raw counts, not kelvins, which need scale='fit' or a detector file"
             else:
                 yield merge_bands(power)
+
+    def _blank_off_source(self, power: Power, schedule: Schedule) -> None:
+        """Inside segments only. Between them is a slew in any set, and a lag may yet move those samples."""
+        lag_s = 0.0 if isinstance(self.options.lag, str) else self.options.lag
+        power = replace(power, time_s=power.time_s - lag_s)
+        schedule = replace(schedule, off_source=schedule.off_source + arrival.by_the_ramp(schedule, power))
+        if len(schedule.off_source.antenna):
+            inside = schedule.segment_at(power.time_s)[:, None] >= 0
+            power.values[:, inside & ~schedule.on_source(power.time_s, power.cadence_s)] = np.nan
 
     def _in_kelvin(self, power: Power, detector: Detector, schedule: Schedule) -> Power:
         nearest = np.searchsorted((schedule.start_s[1:] + schedule.end_s[:-1]) / 2, power.time_s)
@@ -95,13 +107,16 @@ class Inputs:
             return from_table(self._phasetable, self.windows(execution).ids.tolist(), execution.schedule, dump_s)
         if not len(execution.fitted):
             return None
-        reader = Reader(self.observation, execution.schedule, execution.fitted, self.channels, self.options.datacolumn)
+        science = np.intersect1d(execution.science, self.observation.window_of(execution.fitted.description))
+        channels = {window: mask for window, mask in self.channels.items() if window in science} or self.channels
+        reader = Reader(self.observation, execution.schedule, execution.fitted, channels, self.options.datacolumn)
         return from_visibilities(reader, len(self.observation.antennas.names))
 
     def windows(self, execution: Execution) -> Windows:
-        """Those selected that have cross-correlations, as yet without dispersion."""
+        """Those selected that have cross-correlations, the science windows first, as yet without dispersion."""
         used = np.unique(self.observation.window_of(execution.runs.description[~execution.runs.auto]))
         ids = used[np.isin(used, list(self.channels))]
+        ids = ids[np.argsort(~np.isin(ids, execution.science), kind="stable")]
         frequency_hz = np.array([self.observation.windows[window].centre_hz for window in ids])
         for window in ids[~((frequency_hz > 1e6) & (frequency_hz < 1e13))]:
             hz = self.observation.windows[window].centre_hz

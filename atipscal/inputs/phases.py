@@ -61,4 +61,6 @@ def from_table(stored: Stored, windows: list[int], schedule: Schedule, dump_s: f
         plane[index[: len(solutions.time_s)]], index = solutions.phase, index[len(solutions.time_s) :]
     segment = schedule.segment_at(time_s)
     width_s = np.minimum(max(spacing, dump_s), (schedule.end_s - schedule.start_s)[segment])
+    # A solution for a whole scan reaches into the slew, but its flagged dumps were not part of it.
+    phase[:, ~schedule.on_source(time_s, dump_s)] = np.nan
     return Phases(time_s, width_s, np.array(list(inside)), phase, np.full(phase.shape, 0.01))

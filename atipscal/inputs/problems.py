@@ -18,6 +18,11 @@ DISPERSION_RANGE = (0.3, 2.0)  # beyond it a window lies on a water line, where 
 def problems(inputs: Inputs, execution: Execution, absent: dict[str, str]) -> Iterator[Problem]:
     """One for each carrier, best first, and read only when asked for. `absent` gathers why the others have none."""
     windows, antennas, weather = inputs.windows(execution), inputs.observation.antennas, None
+    if not isinstance(inputs.options.scale, str) and windows.ids[0] != windows.ids.min():
+        log.warn(
+            f"scale={inputs.options.scale:g} is taken at {windows.frequency_hz[0] / 1e9:.1f} GHz, in the first science "
+            f"window, spw {windows.ids[0]}. No target or phase calibrator is observed in spw {windows.ids.min()}."
+        )
     for power in inputs.powers(execution, absent):
         passed = "".join(f" Passed over {carrier}: {why}." for carrier, why in absent.items())
         log.info(f"Using {power.description} (powersource={power.carrier!r}), every {power.cadence_s:.3g} s.{passed}")

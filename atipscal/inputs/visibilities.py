@@ -15,6 +15,7 @@ from ..records import Array, Schedule
 
 LEARNING_VALUES = 3_000_000  # held while the constant phases are found
 PART_CELLS = 1_000_000  # dumps x baselines, handed on at once
+ALIKE_DUMPS = 0.25  # windows are read together if their dumps differ from the richest one's by less than this share
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,14 @@ class Reader:
         check_column(observation, datacolumn)
         if "MODEL_DATA" not in observation.table.columns and has_virtual_model(observation.table):
             log.assume("the calibrators are points. A virtual model is not read; make it with usescratch=True.")
-        self._descriptions = _richest(observation, runs, channels)
+        runs = runs[schedule.segment_at(runs.time_s) >= 0]
+        ranked, dumps_s = by_richness(observation, runs, channels), observation.index.dump_s
+        self.dump_s = dumps_s[ranked[0]] if ranked else 1.0
+        self._descriptions = [d for d in ranked if abs(dumps_s[d] / self.dump_s - 1) < ALIKE_DUMPS]
         self._runs = runs[np.isin(runs.description, self._descriptions)]
-        self.dump_s = observation.index.dump_s[self._descriptions[0]] if self._descriptions else 1.0
         self.time_s, self._dump = timing.cluster(self._runs.time_s, self.dump_s)
         self.segment = schedule.segment_at(self.time_s)
+        self._on_source = schedule.on_source(self.time_s, self.dump_s)
         self._calibrator = schedule.calibrator[self.segment]
         self.windows = list(dict.fromkeys(observation.descriptions[d].window for d in self._descriptions))
         self.antennas = np.flatnonzero(schedule.observing)
@@ -122,7 +126,10 @@ class Reader:
             one, two = self._slot[chunk.one], self._slot[chunk.two]
             if (swapped := one > two).any():
                 chunk.values[swapped] = chunk.values[swapped].conj()
-            yield dump[chunk.rows] * self._baselines + self._baseline[one, two], chunk.values, chunk.weight
+            when = dump[chunk.rows]
+            on = self._on_source[dumps[when], chunk.one] & self._on_source[dumps[when], chunk.two]
+            chunk.values[~on], chunk.weight[~on] = 0, 0
+            yield when * self._baselines + self._baseline[one, two], chunk.values, chunk.weight
 
 
 def _sane(sums: Array, weight: Array) -> tuple[Array, Array]:
@@ -132,15 +139,14 @@ def _sane(sums: Array, weight: Array) -> tuple[Array, Array]:
     return np.where(sane, sums, 0), np.where(sane, weight, 0)
 
 
-def _richest(observation: Observation, runs: Runs, channels: dict[int, Array]) -> list[int]:
-    """The widest data description, then the others that share its dump time."""
+def by_richness(observation: Observation, runs: Runs, channels: dict[int, Array]) -> list[int]:
+    """The selected data descriptions of `runs`, the widest first."""
 
     def bandwidth(description: int) -> tuple[bool, float]:
         window = observation.descriptions[description].window
         width = observation.windows[window].width_hz[channels[window]]
         return len(width) > 1, float(width.sum())  # a one-channel window is often another's average
 
-    setups, dump_s = observation.descriptions, observation.index.dump_s
+    setups = observation.descriptions
     usable = [int(d) for d in np.unique(runs.description) if setups[d].window in channels and len(setups[d].hands)]
-    usable.sort(key=bandwidth, reverse=True)
-    return [d for d in usable if abs(dump_s[d] / dump_s[usable[0]] - 1) < 0.25]
+    return sorted(usable, key=bandwidth, reverse=True)

@@ -31,7 +31,7 @@ class Problem:
     antennas: Antennas
     schedule: Schedule
     profile: Profile
-    windows: Windows  # the first is the reference for degrees per kelvin
+    windows: Windows  # science windows first; the first is the reference for degrees per kelvin
     phases: Phases | None
     settings: Settings
 
