@@ -33,4 +33,4 @@ def write(path: Path, inputs: Inputs, outcomes: list[Outcome]) -> None:
                     known = {key: path_at(correction, execution.schedule, own.time_s, dump_s)}
                 phase = known[key] * (outcome.windows.rad_per_m * correction.window_factor)[index[0]]
             output.check_room(path, phase.size * tables.BYTES_PER_ROW)
-            tables.append(path, int(window), own, phase)
+            tables.append(path, int(window), own, phase, np.flatnonzero(execution.members))

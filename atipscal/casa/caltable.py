@@ -80,9 +80,9 @@ def scan_ends(runs: Runs) -> Runs:
     return runs[np.union1d(first, last[runs.time_s[last] > runs.time_s[first]])]
 
 
-def append(path: Path, window: int, runs: Runs, phase: Array) -> None:
-    """Solutions `exp(i phase)` [run, antenna], none of them flagged."""
-    antennas, one = phase.shape[1], np.ones((1, 1, 1), np.float32)
+def append(path: Path, window: int, runs: Runs, phase: Array, members: Array) -> None:
+    """Solutions `exp(i phase)` [run, antenna] for the antenna ids in `members`, none of them flagged."""
+    antennas, one = len(members), np.ones((1, 1, 1), np.float32)
     if not np.isfinite(phase).all():
         raise AtipscalError("The correction came out non-finite, so no table is written. Please report this.")
     with tables.opened(path, write=True) as table:
@@ -94,11 +94,11 @@ def append(path: Path, window: int, runs: Runs, phase: Array) -> None:
                 FIELD_ID=np.repeat(some.field, antennas),
                 SCAN_NUMBER=np.repeat(some.scan, antennas),
                 OBSERVATION_ID=np.repeat(some.observation, antennas),
-                ANTENNA1=np.tile(np.arange(antennas), len(some)),
+                ANTENNA1=np.tile(members, len(some)),
                 ANTENNA2=-1,
                 SPECTRAL_WINDOW_ID=window,
                 INTERVAL=0.0,
-                CPARAM=np.exp(1j * phase[start : start + step]).reshape(-1, 1, 1),
+                CPARAM=np.exp(1j * phase[start : start + step, members]).reshape(-1, 1, 1),
                 PARAMERR=0 * one,
                 FLAG=one < 0,
                 SNR=one,

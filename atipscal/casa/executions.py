@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import limits
-from ..errors import AtipscalError
 from ..physics import geometry
 from ..records import Array, Schedule
-from . import log
+from . import log, subarrays
 from .index import Runs
 from .observation import Observation
 
 BREAK_S = 1800.0  # after so long a pause the instrument is taken to be set up anew
 RESTART_S = 120.0  # the same, where the observation id changes too
+STRAY_STAMPS = 2  # one at each edge of a segment
 NO_CALIBRATOR = "No scan with the selected data has a phase, bandpass or flux calibration intent. Name a calibrator"
 
 
@@ -23,32 +23,68 @@ class Execution:
     fitted: Runs  # the calibrator's cross-correlations
     schedule: Schedule
     science: Array  # ids of the windows in which targets or phase calibrators are observed; never empty
+    members: Array  # [antenna], True for those that it gives solutions: all, unless it is a subarray
 
     @property
     def span_s(self) -> tuple[float, float]:
         return float(self.schedule.start_s[0]), float(self.schedule.end_s[-1])
 
 
-def split(observation: Observation, calfield: str, excluded: Array) -> list[Execution]:
-    """`excluded` lists fields whose power is not to be used."""
-    runs, intents = observation.index.runs, observation.intents
-    state = intents.index(runs.state)
-    on_sky = intents.on_sky[state] & ~np.isin(runs.field, excluded)
-    calibrator = intents.calibrator[state]
-    if calfield.strip():
-        calibrator = np.isin(runs.field, observation.select_fields(calfield, "calfield"))
-    calibrator = calibrator & on_sky & ~runs.auto
-    starts = _starts(observation, runs[~runs.auto], calibrator[~runs.auto])
+def split(observation: Observation, calfield: str, excluded: Array, shared_power: bool = False) -> list[Execution]:
+    """By time, then by subarray, then by tuning.
+
+    `excluded` lists fields whose power is not to be used. `shared_power` says that it runs on through all tunings.
+    """
+    intents, named = observation.intents, observation.select_fields(calfield, "calfield")
+
+    def roles(runs: Runs) -> tuple[Array, Array]:
+        """Which runs are on the sky, and which are a calibrator's cross-correlations."""
+        state = intents.index(runs.state)
+        on_sky = intents.on_sky[state] & ~np.isin(runs.field, excluded)
+        return on_sky, (
+            np.isin(runs.field, named) if calfield.strip() else intents.calibrator[state]
+        ) & on_sky & ~runs.auto
+
+    def build(runs: Runs, members: Array) -> Execution:
+        cross = runs[~runs.auto]
+        schedule = _schedule(observation, cross, *roles(cross), members)
+        span_s = schedule.end_s[-1] - schedule.start_s[0]
+        limits.check("seconds in one execution", span_s, limits.SPAN_S, "Split the set by time.")
+        return Execution(runs, runs[roles(runs)[1]], schedule, _science(observation, cross), members)
+
+    runs = observation.index.runs
+    starts = _starts(observation, runs[~runs.auto], roles(runs[~runs.auto])[1])
     limits.check("executions", len(starts) + 1, limits.EXECUTIONS, "Are the time stamps corrupt?")
-    number = np.searchsorted(starts, runs.time_s)
-    executions = []
-    for pick in (number == n for n in range(len(starts) + 1)):
-        cross = pick & ~runs.auto
-        schedule = _schedule(observation, runs[cross], on_sky[cross], calibrator[cross])
-        span = schedule.end_s[-1] - schedule.start_s[0]
-        limits.check("seconds in one execution", span, limits.SPAN_S, "Split the set by time.")
-        executions.append(Execution(runs[pick], runs[pick & calibrator], schedule, _science(observation, runs[cross])))
+    number, executions = np.searchsorted(starts, runs.time_s), []
+    for part in range(len(starts) + 1):
+        for own, members in subarrays.divide(observation, runs[number == part]):
+            whole = build(own, members)
+            tunings = [] if shared_power else _tunings(observation, whole)
+            executions += [build(own[pick], members) for pick in tunings] or [whole]
     return executions
+
+
+def _tunings(observation: Observation, execution: Execution) -> list[Array]:
+    """Masks [run] of the tunings observed by turns, or none if the execution is best left whole.
+
+    Receivers that take turns share no power, so each is calibrated apart if it has its own phase calibrator and
+    target. A radiometer's window is observed with every tuning, and so keeps them together.
+    """
+    runs, schedule, intents = execution.runs, execution.schedule, observation.intents
+    window, segment = observation.window_of(runs.description), schedule.segment_at(runs.time_s)
+    science = intents.science[intents.index(runs.state)] & (segment >= 0) & schedule.on_sky[segment]
+    # A window's last stamp can fall just inside the next segment, so it must fill a segment to count there.
+    stamps = np.zeros((len(schedule.start_s), len(observation.windows)))
+    np.add.at(stamps, (segment[science], window[science]), 1)
+    used = (stamps > STRAY_STAMPS).astype(np.float32)
+    tuning = subarrays.components(used.T @ used > 0)[window]
+    on_calibrator, on_target = (science & ~runs.auto & (schedule.calibrator[segment] == kind) for kind in (True, False))
+    complete = np.intersect1d(tuning[on_calibrator], tuning[on_target])
+    complete = complete[used[:, complete].any(axis=0)]
+    if len(complete) < 2:
+        return []
+    tuning[~np.isin(tuning, complete)] = complete[0]  # pointing and set-up windows
+    return [tuning == number for number in complete]
 
 
 def _science(observation: Observation, runs: Runs) -> Array:
@@ -88,11 +124,9 @@ def _starts(observation: Observation, runs: Runs, calibrator: Array) -> Array:
     return runs.time_s[cuts] + pause[cuts] / 2
 
 
-def _schedule(observation: Observation, runs: Runs, on_sky: Array, calibrator: Array) -> Schedule:
+def _schedule(observation: Observation, runs: Runs, on_sky: Array, calibrator: Array, members: Array) -> Schedule:
     source = observation.fields.source[runs.field]
     pause, moved = np.diff(runs.time_s), np.diff(source) != 0
-    if (moved & (pause == 0)).sum() > max(2, 0.1 * (pause > 0).sum()):
-        raise AtipscalError("Several fields are observed at once, as by subarrays. Split the set by subarray first.")
     dumps = observation.index.dump_s
     dump = np.array([dumps.get(key, 0.0) for key in range(max(dumps) + 1)])[runs.description]
     # Windows concatenated from different sets can number one scan differently; only a clean change counts.
@@ -106,11 +140,11 @@ def _schedule(observation: Observation, runs: Runs, on_sky: Array, calibrator: A
     start[1:], end[:-1] = np.maximum(start[1:], between), np.minimum(end[:-1], between)
     observing = np.logical_or.reduce([observation.index.seen[int(o)] for o in np.unique(runs.observation)])
     radec = _directions(observation, runs.field[first], (start + end) / 2)
-    return Schedule(start, end, source[first], on_sky[first], calibrator[first], radec, observing)
+    return Schedule(start, end, source[first], on_sky[first], calibrator[first], radec, observing & members)
 
 
 def _directions(observation: Observation, field: Array, time_s: Array) -> Array:
-    radec, site = observation.fields.radec[field], observation.antennas.site
+    radec, site = observation.fields.toward(field, time_s), observation.antennas.site
     known = np.isfinite(radec[:, 0])
     radec[known] = geometry.of_date(radec[known], time_s[0])
     if site is not None:

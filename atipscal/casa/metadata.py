@@ -8,7 +8,7 @@ import numpy as np
 from .. import limits
 from ..physics import geometry
 from ..records import Antennas, Array
-from . import log
+from . import directions, log
 from .tables import Table, required, subtable
 
 PARALLEL_HANDS = (1, 5, 8, 9, 12)  # I, RR, LL, XX, YY
@@ -47,6 +47,14 @@ class Fields:
     names: tuple[str, ...]
     radec: Array  # [field, 2], J2000 radians; NaN where unknown
     source: Array  # [field], the first field that looks the same way
+    moving: dict[int, directions.Ephemeris]  # by field
+
+    def toward(self, field: Array, time_s: Array) -> Array:
+        """J2000 radians [time, 2] of the `field` [time] that is observed at each time."""
+        radec = self.radec[field]
+        for number in self.moving.keys() & set(field.tolist()):
+            radec[field == number] = self.moving[number].at(time_s[field == number])
+        return radec
 
 
 @dataclass(frozen=True)
@@ -79,15 +87,7 @@ def read_antennas(ms: Table) -> Antennas:
 def read_fields(ms: Table) -> Fields:
     with required(ms, "FIELD") as table:
         names = tuple(str(name) for name in table.read("NAME"))
-        cells = [table.cell("PHASE_DIR", row) for row in range(table.rows)]
-        radec = np.array([np.full(2, np.nan) if cell is None else cell.reshape(-1, 2)[0] for cell in cells])
-        frame = table.tool.getcolkeywords("PHASE_DIR").get("MEASINFO", {}).get("Ref", "J2000")
-        if "EPHEMERIS_ID" in table.columns:
-            radec[table.read("EPHEMERIS_ID") >= 0] = np.nan  # only an offset from the ephemeris
-    # B1950 and apparent places are within a degree of J2000, which is near enough for an air mass.
-    if frame not in ("J2000", "ICRS", "APP", "B1950", "B1950_VLA", "JMEAN", "JTRUE", "TOPO"):
-        radec[:] = np.nan
-    radec[(radec == 0).all(axis=1) | ~np.isfinite(radec).all(axis=1)] = np.nan
+        radec, moving = directions.read(table)
     look, labels = geometry.east_north_up(radec[:, 0], radec[:, 1]), np.array(names)
     source = np.arange(len(names))
     for field in range(1, len(names)):
@@ -95,7 +95,7 @@ def read_fields(ms: Table) -> Fields:
         same = (apart < MOSAIC_RAD) & ((apart > 0) | (labels[:field] == names[field]))
         if same.any():
             source[field] = source[np.argmax(same)]
-    return Fields(names, radec, source)
+    return Fields(names, radec, source, moving)
 
 
 def read_windows(ms: Table) -> tuple[Window, ...]:

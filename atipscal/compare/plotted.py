@@ -117,7 +117,9 @@ def _summary_of(result: dict[str, Any] | None, execution: Execution) -> dict[str
     """What the main task found in this execution; empty for another program's table."""
     start, end = map(iso, execution.span_s)
     summaries = [] if result is None else result["executions"]
-    return next((summary for summary in summaries if summary["start"] <= end and summary["end"] >= start), {})
+    during = [summary for summary in summaries if summary["start"] <= end and summary["end"] >= start]
+    # Tunings observed by turns, and subarrays, overlap in time.
+    return max(during, key=lambda summary: (summary["start"] == start) + (summary["end"] == end), default={})
 
 
 def _read_power(inputs: Inputs, execution: Execution, carrier: str) -> Power:

@@ -38,9 +38,10 @@ class Inputs:
         self.signs = parse_signs(options.sign)
         for window in self.signs.keys() - {None, *self.channels}:
             raise AtipscalError(f"sign names spw {window}, which is not among those selected: {list(self.channels)}.")
+        shared_power = bool(options.powerfile)
         self.executions = [
             execution
-            for execution in executions.split(observation, options.calfield, skipped)
+            for execution in executions.split(observation, options.calfield, skipped, shared_power)
             if (self.selected(execution) & ~execution.runs.auto).any()
         ]
         if not self.executions:
