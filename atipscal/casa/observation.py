@@ -1,7 +1,7 @@
 """An open Measurement Set: its metadata, its index, and CASA's selection syntax."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..records import Array
 from . import metadata
 from .index import read_index
 from .tables import Table, opened, tools
+from .virtual import VirtualModel
 
 
 class Observation:
@@ -23,6 +24,7 @@ class Observation:
         self.intents = metadata.read_intents(table)
         self.processors = metadata.read_processors(table)
         self.index = read_index(table, len(self.antennas.names), list(self.descriptions), len(self.fields.names))
+        self.model = VirtualModel(table, self.index.runs)
 
     def window_of(self, description: Array) -> Array:
         lookup = np.zeros(max(self.descriptions) + 1, int)
@@ -103,4 +105,6 @@ def open_observation(path: Path) -> Iterator[Observation]:
     with opened(path) as table:
         if not {"UVW", "DATA_DESC_ID", "ANTENNA2"} <= set(table.columns):
             raise AtipscalError(f"vis: {path} is a CASA table, but not a Measurement Set.")
-        yield Observation(table)
+        observation = Observation(table)
+        with closing(observation.model):
+            yield observation

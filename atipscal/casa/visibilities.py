@@ -11,7 +11,7 @@ from ..records import Array
 from . import log
 from .index import Runs
 from .observation import Observation
-from .tables import Table, subtable
+from .tables import Table
 
 CHUNK_VALUES = 500_000  # read at once
 MOST_BINS = 64  # enough for a delay of some 16 turns across the window
@@ -37,7 +37,8 @@ def read_rows(observation: Observation, rows: Array, datacolumn: str, hands: Arr
         step = max(1, CHUNK_VALUES // first.size)
         for start in range(0, table.rows, step):
             here = slice(start, start + step)
-            values, weight = _read(table, DATA_COLUMNS[datacolumn], here, row_weight[here], hands)
+            virtual = observation.model.read(rows[here])
+            values, weight = _read(table, DATA_COLUMNS[datacolumn], here, row_weight[here], hands, virtual)
             yield Chunk(here, one[here], two[here], *_bin(values, weight, channels))
 
 
@@ -60,12 +61,6 @@ def check_column(observation: Observation, datacolumn: str) -> None:
         raise AtipscalError(f"datacolumn={datacolumn!r}: {observation.path} has no {DATA_COLUMNS[datacolumn]} column.")
 
 
-def has_virtual_model(ms: Table) -> bool:
-    with subtable(ms, "SOURCE") as sources:
-        keywords = [*ms.tool.keywordnames(), *(sources.tool.keywordnames() if sources else [])]
-    return any(keyword.startswith("definedmodel_field") for keyword in keywords)
-
-
 def _row_weights(table: Table, products: int) -> Array:
     """[row, product], zero in flagged rows."""
     weight = np.ones((table.rows, products)) if table.cell("WEIGHT", 0) is None else table.read("WEIGHT")
@@ -76,23 +71,33 @@ def _row_weights(table: Table, products: int) -> Array:
     return (weight * ~table.read("FLAG_ROW")[:, None]).astype(np.float32)
 
 
-def _read(table: Table, name: str, rows: slice, row_weight: Array, hands: Array) -> tuple[Array, Array]:
-    """Visibilities over the model [row, channel, hand], and weights [row, channel or 1, hand]."""
+def _read(
+    table: Table, name: str, rows: slice, row_weight: Array, hands: Array, virtual: Array | None
+) -> tuple[Array, Array]:
+    """Visibilities over the model [row, channel, hand], and weights [row, channel or 1, hand].
+
+    As in CASA, a `virtual` model takes the place of MODEL_DATA.
+    """
+
+    def parallel(values: Array) -> Array:
+        return values if values.shape[-1] == len(hands) else values[..., hands[hands < values.shape[-1]]]
 
     def read(column: str) -> Array:
-        values = table.read(column, rows.start, len(row_weight))
-        return values if values.shape[-1] == len(hands) else values[..., hands[hands < values.shape[-1]]]
+        return parallel(table.read(column, rows.start, len(row_weight)))
 
     def holds(column: str) -> bool:
         cell = table.cell(column, rows.start)
         return cell is not None and cell.size > 0
 
     with np.errstate(all="ignore"):  # anything may lie beneath a flag
+        values: Array
         values, bad = read(name).astype(np.complex64), read("FLAG")
         weight = row_weight[:, None, hands[hands < row_weight.shape[-1]]]
         if holds("WEIGHT_SPECTRUM") and (spectrum := read("WEIGHT_SPECTRUM")).any():
             weight = np.where((spectrum > 0) & np.isfinite(spectrum) & (weight > 0), spectrum, 0).astype(np.float32)
-        if holds("MODEL_DATA") and (model := read("MODEL_DATA").astype(np.complex64)).any():
+        model = parallel(virtual) if virtual is not None else read("MODEL_DATA") if holds("MODEL_DATA") else None
+        if model is not None and model.any():
+            model = model.astype(np.complex64)
             values, weight = values / model, weight * np.abs(model) ** 2
         parts = values.view(np.float32) if values.flags.c_contiguous else np.abs(values)
         if not -1e15 < parts.min() <= parts.max() < 1e15:

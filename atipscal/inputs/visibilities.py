@@ -8,7 +8,7 @@ import numpy as np
 from ..casa import log
 from ..casa.index import Runs
 from ..casa.observation import Observation
-from ..casa.visibilities import MOST_BINS, check_column, has_virtual_model, read_rows
+from ..casa.visibilities import MOST_BINS, check_column, read_rows
 from ..maths import robust, timing
 from ..prepare import phases
 from ..records import Array, Schedule
@@ -36,8 +36,6 @@ class Reader:
     ) -> None:
         self._observation, self._channels, self._datacolumn = observation, channels, datacolumn
         check_column(observation, datacolumn)
-        if "MODEL_DATA" not in observation.table.columns and has_virtual_model(observation.table):
-            log.assume("the calibrators are points. A virtual model is not read; make it with usescratch=True.")
         runs = runs[schedule.segment_at(runs.time_s) >= 0]
         ranked, dumps_s = by_richness(observation, runs, channels), observation.index.dump_s
         self.dump_s = dumps_s[ranked[0]] if ranked else 1.0

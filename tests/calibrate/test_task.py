@@ -206,13 +206,6 @@ def test_a_source_model_is_divided_out(observed, master):
     assert gain_from(truth, master("syscal")[0]) > 2
 
 
-def test_a_virtual_model_is_said_to_be_left_out(observed):
-    ms, _ = observed("sample")
-    assert not atipscal(ms, "before")["assumptions"]
-    casatasks().setjy(str(ms), field="0", standard="manual", fluxdensity=[4, 0, 0, 0], usescratch=False)
-    assert "usescratch=True" in atipscal(ms, TABLE)["assumptions"][0]
-
-
 def test_repeated_calls_leave_nothing_open_and_agree(master):
     ms, _ = master("syspower")
     before = list(tools.table().showcache(verbose=False))
