@@ -1,6 +1,6 @@
 """One pass over the main table's keys, kept as runs of alike rows so that it stays small."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -10,13 +10,18 @@ from ..records import Array
 from . import log
 from .tables import Table
 
-CHUNK_ROWS = 250_000
+CHUNK_ROWS = 100_000
+STRETCH_S = 2.0  # of the clock; a quick detector writes a hundred stamps in it, and a scan is longer
 _KEYS = ("TIME", "DATA_DESC_ID", "FIELD_ID", "SCAN_NUMBER", "STATE_ID", "OBSERVATION_ID")
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Stretches of adjacent rows that agree in every key. Each array is [run]."""
+    """Stretches of adjacent rows that agree in every key. Each array is [run].
+
+    Autocorrelations that follow each other are coarser: a run has one description's rows within a STRETCH_S, is dated
+    by the first of them, and spans any rows of other descriptions that lie in between.
+    """
 
     time_s: Array
     description: Array
@@ -66,7 +71,7 @@ def read_index(ms: Table, antennas: int, descriptions: list[int], field_count: i
         good = known[first] & (runs.time_s > limits.EARLIEST_S) & (runs.time_s < limits.LATEST_S)
         good &= np.isin(runs.description, descriptions) & (runs.field >= 0) & (runs.field < field_count)
         lost += int(runs.length[~good].sum())
-        parts.append(runs[good])
+        parts.append(_coarsened(runs[good]))
         cross = runs.each_row(good & ~runs.auto)
         for observation in np.unique(runs.observation[good & ~runs.auto]):
             pick, here = cross & (keys[5] == observation), seen.setdefault(int(observation), np.zeros(antennas, bool))
@@ -84,6 +89,21 @@ def read_index(ms: Table, antennas: int, descriptions: list[int], field_count: i
     runs = Runs(*(np.concatenate([getattr(part, item.name) for part in parts]) for item in fields(Runs)))
     dump_s = {key: _dump_s(ms, row, np.concatenate(times)) for key, (_, _, row, times) in spacings.items()}
     return Index(runs[np.argsort(runs.time_s, kind="stable")], dump_s, seen)
+
+
+def _coarsened(runs: Runs) -> Runs:
+    """`runs`, in the order of their rows, with neighbouring autocorrelations joined."""
+    if not (runs.auto[1:] & runs.auto[:-1]).any():
+        return runs
+    keys = (runs.time_s // STRETCH_S, runs.field, runs.scan, runs.state, runs.observation)
+    stop = runs.first + runs.length
+    joined = runs.auto[1:] & runs.auto[:-1] & (runs.first[1:] == stop[:-1])
+    joined &= np.logical_and.reduce([key[1:] == key[:-1] for key in keys])
+    label = np.cumsum(np.r_[False, ~joined]) * (runs.description.max() + 1) + runs.description
+    _, lead, inverse = np.unique(label, return_index=True, return_inverse=True)
+    last = stop[lead]
+    np.maximum.at(last, inverse, stop)
+    return replace(runs[lead], length=last - runs.first[lead])
 
 
 def _dump_s(ms: Table, row: int, time_s: Array) -> float:

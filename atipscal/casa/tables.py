@@ -6,6 +6,7 @@ Rows are chosen by number, never by TaQL, so no text of the user's can become a 
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -16,29 +17,44 @@ from ..records import Array
 from .startup import casatools, no_stderr
 
 BUCKET_BYTES = 32768  # the default, 32 rows, makes long columns slow
+SAMPLED = 20  # cells that show whether a column can be read at once
 
 tools = casatools()
 
 
 class Table:
-    """An open table. `tool` is CASA's own, for what this class leaves out."""
+    """An open table, or its `rows` rows from `first`. `tool` is CASA's own, for what this class leaves out."""
 
     def __init__(self, tool: Any, path: Path) -> None:
-        self.tool, self.path = tool, path
+        self.tool, self.path, self.first = tool, path, 0
         self.rows: int = tool.nrows()
         self.columns: list[str] = tool.colnames()
 
     def read(self, name: str, start: int = 0, count: int = -1) -> Array:
         if name not in self.columns:
             raise AtipscalError(f"{self.path} has no column {name}, so it is damaged or of another kind.")
-        values = np.asarray(self.tool.getcol(name, start, count)).T if self.rows else np.zeros(0)
+        count = self.rows - start if count < 0 else min(count, self.rows - start)
+        values = np.asarray(self.tool.getcol(name, self.first + start, count)).T if self.rows else np.zeros(0)
         return np.vectorize(_as_utf8, [object])(values).astype(str) if values.dtype.kind == "U" else values
 
     def cell(self, name: str, row: int) -> Array | None:
         """One cell, or None where it or its column is missing."""
-        if name not in self.columns or not 0 <= row < self.rows or not self.tool.iscelldefined(name, int(row)):
+        place = self.first + int(row)
+        if name not in self.columns or not 0 <= row < self.rows or not self.tool.iscelldefined(name, place):
             return None
-        return np.asarray(self.tool.getcell(name, int(row))).T
+        return np.asarray(self.tool.getcell(name, place)).T
+
+    def parts(self, rows: int) -> Iterator["Table"]:
+        """For reading, `rows` at a time."""
+        for start in range(0, self.rows, rows):
+            part = copy(self)
+            part.first, part.rows = self.first + start, min(rows, self.rows - start)
+            yield part
+
+    def shapes(self, name: str) -> set[tuple[int, ...]]:
+        """Those of a sample of a column's cells; an undefined cell's is (0,)."""
+        cells = (self.cell(name, row) for row in np.unique(np.linspace(0, self.rows - 1, SAMPLED).astype(int)))
+        return {cell.shape if cell is not None and cell.size else (0,) for cell in cells}
 
     def units(self, name: str) -> str:
         units = np.ravel(self.tool.getcolkeywords(name).get("QuantumUnits", ""))
@@ -46,18 +62,24 @@ class Table:
 
     @contextmanager
     def select(self, rows: Array) -> Iterator["Table"]:
-        tool = self.tool.selectrows(rows.tolist())
+        tool = self.tool.selectrows((self.first + rows).tolist())
         try:
             yield Table(tool, self.path)
         finally:
             tool.close()
 
-    def read_ragged(self, name: str) -> Array | None:
-        """A column whose cells may be undefined or of odd shapes: those become NaN. None if none is defined."""
-        sample = [self.cell(name, row) for row in np.linspace(0, self.rows - 1, 20).astype(int)]
-        if all(cell is not None and cell.size and cell.shape == np.shape(sample[0]) for cell in sample):  # type: ignore[arg-type]
+    def read_regular(self, name: str) -> Array | None:
+        """A column, or None unless its cells are all defined and of one shape."""
+        shapes = self.shapes(name)
+        if len(shapes) == 1 and (0,) not in shapes:
             with suppress(RuntimeError), no_stderr():
                 return self.read(name)
+        return None
+
+    def read_ragged(self, name: str) -> Array | None:
+        """A column whose cells may be undefined or of odd shapes: those become NaN. None if none is defined."""
+        if (values := self.read_regular(name)) is not None or name not in self.columns:
+            return values
         cells = [self.cell(name, row) for row in range(self.rows)]
         defined = [cell.shape for cell in cells if cell is not None and cell.size]
         if not defined:

@@ -14,7 +14,7 @@ from ..maths import robust
 from ..physics import geometry
 from ..physics.transfer import Sky
 from ..power import AUTOMATIC
-from ..power.grid import Absent
+from ..power.assemble import Absent
 from ..prepare.place import place
 from ..records import Array
 

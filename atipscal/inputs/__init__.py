@@ -17,7 +17,6 @@ from ..parameters.kinds import parse_signs
 from ..physics import geometry
 from ..power import logfile
 from ..power.detector import Detector
-from ..prepare.place import merge_bands
 from ..records import Array, Phases, Power, Schedule, Windows
 from . import arrival, onsource
 from .phases import from_table, from_visibilities
@@ -77,7 +76,7 @@ class Inputs:
             elif self.options.scale != "fit" and power.unit != "K":
                 absent[power.carrier] = "raw counts, not kelvins, which need scale='fit' or a detector file"
             else:
-                yield merge_bands(power)
+                yield power
 
     def _blank_off_source(self, power: Power, schedule: Schedule) -> None:
         """Inside segments only. Between them is a slew in any set, and a lag may yet move those samples."""

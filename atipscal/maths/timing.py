@@ -96,10 +96,10 @@ def bridge(time_s: Array, values: Array, baseline: Array) -> Array:
     return filled
 
 
-def between(time_s: Array, level: Array, anchor: Array) -> Array:
+def between(time_s: Array, level: Array, anchor: Array | bool = True) -> Array:
     """One series, linear between its `anchor` samples that are known; zero if there are none."""
-    anchor = anchor & np.isfinite(level)
-    return np.interp(time_s, time_s[anchor], level[anchor]) if anchor.any() else np.zeros(len(time_s))
+    known = anchor & np.isfinite(level)
+    return np.interp(time_s, time_s[known], level[known]) if known.any() else np.zeros(len(time_s))
 
 
 def add_up(values: Array, count: int, axis: int = 0) -> Array:

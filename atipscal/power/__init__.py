@@ -9,8 +9,8 @@ from ..casa.executions import Execution
 from ..casa.observation import Observation
 from ..maths import robust
 from ..records import Power
+from .assemble import Absent
 from .column import read_named
-from .grid import Absent
 from .logfile import PowerLog, read_logged
 from .maintable import read_autocorr, read_sqld, read_wvr
 from .subtables import read_syscal

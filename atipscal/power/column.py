@@ -7,9 +7,10 @@ from ..casa.observation import Observation
 from ..casa.tables import Table, subtable
 from ..errors import AtipscalError
 from ..records import Power
-from .grid import Absent, assemble
-from .maintable import read_main_column
-from .subtables import read_column
+from .assemble import Absent
+from .maintable import spool_main_column
+from .spool import spooled
+from .subtables import assembly, spool_column
 
 NUMERIC = ("float", "double", "int", "integer", "uint", "short", "ushort", "int64", "complex", "dcomplex")
 
@@ -18,16 +19,17 @@ def read_named(observation: Observation, execution: Execution, powercolumn: str)
     """`powercolumn` is COLUMN, or SUBTABLE/COLUMN with a slash, a dot or colons between them."""
     main = observation.table
     holder, name = ["", *re.split(r"[/.:]+", powercolumn, maxsplit=1)][-2:]
-    if powercolumn in main.columns or holder.upper() == "MAIN":
-        name = _checked(main, name if holder.upper() == "MAIN" else powercolumn)
-        kelvin, bands = main.units(name) == "K", read_main_column(observation, execution, name)
-    else:
-        with subtable(main, _holder(main, holder, name)) as table:
-            if table is None:
-                raise Absent("its subtable is empty")
-            name = _checked(table, name)
-            kelvin, bands = table.units(name) == "K", read_column(observation, execution, table, name)
-    return assemble("column", f"column {powercolumn}", "K" if kelvin else "unknown", bands, execution.schedule)
+    with spooled(execution.schedule) as spool:
+        if powercolumn in main.columns or holder.upper() == "MAIN":
+            name = _checked(main, name if holder.upper() == "MAIN" else powercolumn)
+            kelvin, windows = main.units(name) == "K", spool_main_column(observation, execution, name, spool)
+        else:
+            with subtable(main, _holder(main, holder, name)) as table:
+                if table is None:
+                    raise Absent("its subtable is empty")
+                spool_column(observation, table, _checked(table, name), spool)
+                kelvin, windows = table.units(name) == "K", assembly(observation, execution, spool)
+        return windows.power("column", f"column {powercolumn}", "K" if kelvin else "unknown")
 
 
 def _holder(main: Table, holder: str, name: str) -> str:

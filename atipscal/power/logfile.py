@@ -12,11 +12,12 @@ from ..errors import AtipscalError
 from ..files import table
 from ..files.values import DAY_S, Numbers, Times, iso, name_key, without_errors
 from ..records import Array, Power, Unit
-from .grid import Absent, Samples, assemble, during
-from .subtables import science_band
+from .assemble import HIGHEST, Absent
+from .grid import SAME_TIME_S
+from .spool import Samples, during, spooled
+from .subtables import NO_WINDOW, assembly
 
 SPREADSHEET_ZERO_S = 15018 * DAY_S  # 30 December 1899, from which spreadsheets count their days
-SAME_TIME_S = 1e-4
 
 
 @dataclass(frozen=True)
@@ -92,9 +93,10 @@ def read_logged(observation: Observation, execution: Execution, logged: PowerLog
     for moved in np.flatnonzero(schedule.observing):
         if (stem := names[moved].removesuffix(f"@{moved}")) in names:
             ids[names.index(stem)] = moved
-    samples = Samples(science_band(observation, execution), logged.time_s, ids[logged.antenna], logged.power[:, None])
-    allowed = (-1e30, 1e30) if logged.signed else None
-    return assemble("file", f"the log {logged.path}", logged.unit, [samples], schedule, allowed)
+    allowed = (-HIGHEST, HIGHEST) if logged.signed else None
+    with spooled(schedule) as spool:
+        spool.add(NO_WINDOW, Samples(logged.time_s, ids[logged.antenna], logged.power[:, None]))
+        return assembly(observation, execution, spool).power("file", f"the log {logged.path}", logged.unit, allowed)
 
 
 def _missed(execution: Execution, logged: PowerLog) -> str:

@@ -1,40 +1,45 @@
 """Power in the main table's autocorrelation rows: radiometers, square-law detectors and the correlator's own."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from ..casa import log
 from ..casa.executions import Execution
+from ..casa.index import STRETCH_S
 from ..casa.metadata import Window
 from ..casa.observation import Observation
 from ..casa.tables import Table
-from ..maths import robust
+from ..maths import robust, timing
 from ..physics.transfer import WATER_LINE_HZ, WVR_OFFSET_HZ, WVR_WIDTH_HZ, wvr_passbands
 from ..records import Array, Power
-from .grid import Absent, Samples, assemble, passband
+from .assemble import HIGHEST, Absent, Assembly
+from .bands import passband
+from .grid import thinned, working_cadence
+from .spool import Samples, Spool, spooled
 
-CHUNK_VALUES = 500_000
+CHUNK_ROWS, CHUNK_VALUES = 100_000, 500_000  # read at once
 WVR_RANGE_K = (2.7, 320.0)
 LOAD_K = 255.0  # in every filter: a load that no intent marks, or a sky too thick to measure
 
 
 def read_wvr(observation: Observation, execution: Execution) -> Power:
-    bands: list[Samples] = []
     descriptions = _descriptions(observation, execution, "wvr")
     # Some sets give each antenna a window of its own; the filters are nominally the same.
     filters = _wvr_filters(observation.windows[observation.descriptions[descriptions[0]].window])
-    blocks = [block for d in descriptions if (block := _read(observation, execution, d, None, average=False))]
-    blocks = [block for block in blocks if block.values.shape[1] == len(filters)]
-    if blocks:
-        time_s, antenna, values, source = (
-            np.concatenate([getattr(block, name) for block in blocks])
-            for name in ("time_s", "antenna", "values", "source")
-        )
-        values[np.fmin.reduce(values, axis=1) > LOAD_K] = np.nan
-        bands = [Samples(hz, time_s, antenna, values[:, i, None], source) for i, hz in enumerate(filters)]
-    where = f"183 GHz radiometers in {_name(observation, descriptions)}"
-    return assemble("wvr", where, "K", bands, execution.schedule, WVR_RANGE_K)
+    with spooled(execution.schedule) as spool:
+        for description in descriptions:
+            for keys, spectra in _pieces(observation, execution, description, None):
+                kelvin = np.concatenate([values[..., 0] for _, values in spectra])
+                if kelvin.shape[1] == len(filters):
+                    kelvin[np.fmin.reduce(kelvin, axis=1) > LOAD_K] = np.nan
+                    for number, column in enumerate(kelvin.T):
+                        spool.add(number, replace(keys, values=column[:, None]))
+        windows = Assembly(observation, execution, spool, dict(enumerate(filters)), apart=True)
+        return windows.power("wvr", f"183 GHz radiometers in {_name(observation, descriptions)}", "K", WVR_RANGE_K)
 
 
 def read_sqld(observation: Observation, execution: Execution) -> Power:
@@ -45,11 +50,11 @@ def read_autocorr(observation: Observation, execution: Execution) -> Power:
     return _read_all(observation, execution, "autocorr", "autocorrelations")
 
 
-def read_main_column(observation: Observation, execution: Execution, name: str) -> list[Samples]:
+def spool_main_column(observation: Observation, execution: Execution, name: str, spool: Spool) -> Assembly:
     descriptions = np.unique(execution.runs.description[execution.runs.auto])
     if not len(descriptions):
         raise Absent("a main-table column is read from autocorrelation rows, and there are none")
-    return [block for d in descriptions if (block := _read(observation, execution, int(d), name))]
+    return _spool_means(observation, execution, descriptions.tolist(), name, spool)
 
 
 def _wvr_filters(window: Window) -> list[Array]:
@@ -63,8 +68,9 @@ def _wvr_filters(window: Window) -> list[Array]:
 
 def _read_all(observation: Observation, execution: Execution, carrier: str, what: str) -> Power:
     descriptions = _descriptions(observation, execution, carrier)
-    bands = [block for d in descriptions if (block := _read(observation, execution, d, None))]
-    return assemble(carrier, f"{what} in {_name(observation, descriptions)}", "counts", bands, execution.schedule)
+    with spooled(execution.schedule) as spool:
+        windows = _spool_means(observation, execution, descriptions, None, spool)
+        return windows.power(carrier, f"{what} in {_name(observation, windows.windows)}", "counts")
 
 
 def _name(observation: Observation, descriptions: list[int]) -> str:
@@ -101,54 +107,83 @@ def _carrier(observation: Observation, description: int, row: int) -> str:
     return "autocorr"
 
 
-def _read(
-    observation: Observation, execution: Execution, description: int, name: str | None, average: bool = True
-) -> Samples | None:
-    """Values are [row, hand] when averaged over channels, else [row, channel] of the first hand."""
+def _spool_means(
+    observation: Observation, execution: Execution, descriptions: list[int], name: str | None, spool: Spool
+) -> Assembly:
+    """Each description's mean over channels, filed under its id."""
+    setups, cell_s = observation.descriptions, working_cadence(_dump_s(observation, execution))
+    for description in descriptions:
+        usual = cache(partial(_usual_spectrum, observation, execution, description, name))
+        for keys, spectra in _pieces(observation, execution, description, name):
+            means = [_channel_mean(values, keys.antenna[rows], usual) for rows, values in spectra]
+            spool.add(description, thinned(replace(keys, values=np.concatenate(means)), cell_s))
+    window_hz = {description: passband(observation.windows[setups[description].window]) for description in descriptions}
+    return Assembly(observation, execution, spool, window_hz)
+
+
+def _dump_s(observation: Observation, execution: Execution) -> float:
+    """The shortest of the science windows' dumps. A one-channel window is often another's average, and comes last."""
+    dumps = [(observation.descriptions[d].window, dump_s) for d, dump_s in observation.index.dump_s.items()]
+    return min((len(observation.windows[w].channel_hz) == 1, s) for w, s in dumps if w in execution.science)[1]
+
+
+def _pieces(
+    observation: Observation, execution: Execution, description: int, name: str | None
+) -> Iterator[tuple[Samples, Iterator[tuple[slice, Array]]]]:
+    """A description's rows on the sky, some whole stretches of time at once: their keys, and their `_spectra`."""
     runs, setup, intents = execution.runs, observation.descriptions[description], observation.intents
     runs = runs[runs.auto & (runs.description == description) & intents.on_sky[intents.index(runs.state)]]
-    runs = runs[np.argsort(runs.first)]
-    if not len(runs):
-        return None
-    with observation.table.select(runs.rows()) as table:
-        holding = [c for c in ([name] if name else ["FLOAT_DATA", "DATA"]) if table.cell(c, 0) is not None]
-        if not holding:
-            return None
-        antenna, hands = table.read("ANTENNA1"), setup.hands if len(setup.hands) else np.zeros(1, int)
-        if average:
-            values = _channel_means(table, holding[0], hands, antenna)
-        else:
-            values = np.concatenate([chunk[..., 0] for _, chunk in _chunks(table, holding[0], hands)])
-        values[table.read("FLAG_ROW")] = np.nan
-    source = runs.each_row(observation.fields.source[runs.field])
-    return Samples(passband(observation.windows[setup.window]), runs.each_row(runs.time_s), antenna, values, source)
+    first, stop = timing.bounds(runs.time_s // STRETCH_S)
+    piece = np.repeat((np.cumsum(runs.length) - runs.length)[first] // CHUNK_ROWS, stop - first)
+    for start, end in zip(*timing.bounds(piece)):
+        log.progress(f"reading power in window {setup.window}, {start / len(runs):.0%}")
+        some = runs[start + np.argsort(runs.first[start:end])]
+        rows, source = some.rows(), some.each_row(observation.fields.source[some.field])
+        with observation.table.select(rows) as table:
+            own = table.read("DATA_DESC_ID") == description
+            with nullcontext(table) if own.all() else table.select(np.flatnonzero(own)) as kept:
+                holding = [c for c in ([name] if name else ["FLOAT_DATA", "DATA"]) if kept.cell(c, 0) is not None]
+                if holding:
+                    keys = Samples(kept.read("TIME"), kept.read("ANTENNA1"), np.zeros((kept.rows, 0)), source[own])
+                    yield keys, _spectra(kept, holding[0], setup.hands if len(setup.hands) else np.zeros(1, int))
 
 
-def _chunks(table: Table, name: str, hands: Array) -> Iterator[tuple[slice, Array]]:
-    """[row, channel, hand], NaN where flagged or not a positive number."""
-    step = max(1, CHUNK_VALUES // np.size(table.cell(name, 0)))  # type: ignore[arg-type]
-    for start in range(0, table.rows, step):
-        values, flag = np.real(table.read(name, start, step)).astype(float), table.read("FLAG", start, step)
+def _spectra(table: Table, name: str, hands: Array) -> Iterator[tuple[slice, Array]]:
+    """Some rows at a time: which, and their values [row, channel, hand], NaN where flagged or not a positive number."""
+    for part in table.parts(1 + CHUNK_VALUES // np.size(table.cell(name, 0))):  # type: ignore[arg-type]
+        values, flag = np.array(np.real(part.read(name)), float), part.read("FLAG")
         values = values.reshape(len(values), -1, values.shape[-1] if values.ndim > 1 else 1)
-        flagged = flag.all(axis=tuple(a for a in (1, 2) if flag.shape[a] != values.shape[a]), keepdims=True)
-        values = np.where(flagged | ~((values > 0) & (values < 1e30)), np.nan, values)
-        yield slice(start, start + step), values[..., hands] if values.shape[2] > max(hands.max(), 1) else values
+        if flag.any():
+            flagged = flag.all(axis=tuple(a for a in (1, 2) if flag.shape[a] != values.shape[a]), keepdims=True)
+            np.copyto(values, np.nan, where=flagged)
+        values[part.read("FLAG_ROW")] = values[(values <= 0) | (values >= HIGHEST)] = np.nan
+        values = (
+            values[..., hands] if values.shape[2] > max(hands.max(), 1) and len(hands) < values.shape[2] else values
+        )
+        yield slice(part.first, part.first + part.rows), values
 
 
-def _channel_means(table: Table, name: str, hands: Array, antenna: Array) -> Array:
-    """[row, hand]. Channels flagged now and then must not move the mean, so they count by their usual level."""
-    means, ragged = [], False
-    for _, values in _chunks(table, name, hands):
-        good = np.isfinite(values)
-        ragged |= bool((good.any(axis=1) != good.all(axis=1)).any())
-        means.append(values.mean(axis=1))
-    if not ragged:
-        return np.concatenate(means)
-    level = np.zeros((2, antenna.max() + 1, *values.shape[1:]))
-    for rows, values in _chunks(table, name, hands):
-        shape = values / robust.mean(values, axis=1, keepdims=True)
-        for one in np.unique(antenna[rows]):
-            usual = robust.median(shape[antenna[rows] == one], axis=0)
-            level[:, one] += np.nan_to_num(usual), np.isfinite(usual)
-    spectrum = robust.divide(level[0], level[1])
-    return np.concatenate([robust.mean(v / spectrum[antenna[rows]], axis=1) for rows, v in _chunks(table, name, hands)])
+def _channel_mean(values: Array, antenna: Array, usual: Callable[[], Array]) -> Array:
+    """[row, hand]. Channels flagged now and then must not move the mean, so they count by their `usual` level."""
+    if values.shape[1] == 1:
+        return values[:, 0]
+    mean = values.mean(axis=1)
+    if (partly := np.flatnonzero(np.isnan(mean).any(axis=1))).size and np.isfinite(values[partly]).any():
+        values, shape = values[partly], usual()[antenna[partly]]
+        good = np.isfinite(values + shape)
+        mean[partly] = robust.divide(np.sum(values, axis=1, where=good), np.sum(shape, axis=1, where=good))
+    return mean
+
+
+def _usual_spectrum(observation: Observation, execution: Execution, description: int, name: str | None) -> Array:
+    """[antenna, channel, hand], with a mean of one over the channels that are ever good."""
+    level = None
+    for keys, spectra in _pieces(observation, execution, description, name):
+        for rows, values in spectra:
+            level = np.zeros((2, len(observation.antennas.names), *values.shape[1:])) if level is None else level
+            shape = values / robust.mean(values, axis=1, keepdims=True)
+            for one in np.unique(keys.antenna[rows]):
+                usual = robust.median(shape[keys.antenna[rows] == one], axis=0)
+                level[:, one] += np.nan_to_num(usual), np.isfinite(usual)
+    spectrum = robust.divide(*level)  # type: ignore[misc]
+    return spectrum / robust.mean(spectrum, axis=1, keepdims=True)

@@ -1,7 +1,8 @@
 """Power in subtables that are keyed by time and antenna: SYSCAL, and any other by name."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from functools import cache
+from math import prod
 
 import numpy as np
 
@@ -11,28 +12,37 @@ from ..casa.observation import Observation
 from ..casa.tables import Table, subtable
 from ..maths import robust
 from ..records import Array, Power, Schedule
-from .grid import HIGHEST_K, Absent, Samples, assemble, during, passband
+from .assemble import HIGHEST_K, Absent, Assembly
+from .bands import passband
+from .spool import Samples, Spool, during, spooled
 
 OPEN_ENDED_S = 30 * 86400.0
+CHUNK_VALUES = 200_000  # of one column, read at once
+NO_WINDOW = -1
 
 
 def read_syscal(observation: Observation, execution: Execution) -> Power:
-    with subtable(observation.table, "SYSCAL") as table:
+    with subtable(observation.table, "SYSCAL") as table, spooled(execution.schedule) as spool:
         if table is None:
             raise Absent("SYSCAL is missing or empty")
-        for name in ("TSYS", "TSYS_SPECTRUM"):
-            if name in table.columns and (bands := read_column(observation, execution, table, name)):
-                return assemble("syscal", f"system temperatures in SYSCAL/{name}", "K", bands, execution.schedule)
+        for name in (name for name in ("TSYS", "TSYS_SPECTRUM") if name in table.columns):
+            spool_column(observation, table, name, spool)
+            if spool.live:
+                return assembly(observation, execution, spool).power(
+                    "syscal", f"system temperatures in SYSCAL/{name}", "K"
+                )
     raise Absent("SYSCAL has no TSYS during the observation")
 
 
-def read_column(observation: Observation, execution: Execution, table: Table, name: str) -> list[Samples]:
-    """One band per window; a spectrum is averaged."""
-    bands, flag_column = [], f"{name.removesuffix('_SPECTRUM')}_FLAG"
-    for _, rows, keys in by_window(observation, execution, table):
-        values = rows.read_ragged(name)
-        if values is None:
-            continue
+def spool_column(observation: Observation, table: Table, name: str, spool: Spool) -> None:
+    """A spectrum is averaged."""
+    flag_column = f"{name.removesuffix('_SPECTRUM')}_FLAG"
+
+    @cache
+    def always_flagged() -> bool:
+        return all(part.read(flag_column).all() for part in table.parts(CHUNK_VALUES))
+
+    def convert(rows: Table, values: Array) -> Array:
         values = np.real(values).astype(float)
         if values.ndim > 2:
             spectra = values.reshape(len(values), -1, values.shape[-1])
@@ -41,40 +51,56 @@ def read_column(observation: Observation, execution: Execution, table: Table, na
         values = values.reshape(len(values), -1)
         if flag_column in rows.columns:
             flagged = rows.read(flag_column).reshape(len(values), -1).any(axis=1)
-            if flagged.all() and table.read(flag_column).all():
+            if flagged.all() and always_flagged():
                 log.assume(f"{flag_column} is set in every row, as ALMA's importer leaves it; it is ignored.")
             else:
                 values[flagged] = np.nan
-        bands.append(replace(keys, values=values.astype(np.float32)))
-    return bands
+        return values
+
+    spool_rows(observation, table, name, convert, spool)
 
 
-def by_window(observation: Observation, execution: Execution, table: Table) -> Iterator[tuple[int, Table, Samples]]:
-    """Each window's id, its rows during the execution, and their keys, with no values yet."""
+def spool_rows(
+    observation: Observation, table: Table, name: str, convert: Callable[[Table, Array], Array], spool: Spool
+) -> None:
+    """One pass over a subtable. `convert` takes some rows and their cells of `name`, and gives [row, column]."""
     antenna_column = next((name for name in ("ANTENNA_ID", "ANTENNA1", "ANTENNA") if name in table.columns), None)
     if antenna_column is None or "TIME" not in table.columns:
         raise Absent(f"{table.path.name} has no TIME and ANTENNA_ID columns")
-    time_s, antenna = _times(table, execution.schedule), table.read(antenna_column)
-    window = table.read("SPECTRAL_WINDOW_ID") if "SPECTRAL_WINDOW_ID" in table.columns else np.full(table.rows, -1)
-    inside = during(execution.schedule, time_s) & (window < len(observation.windows))
-    for number in np.unique(window[inside]):
-        rows = np.flatnonzero(inside & (window == number))
-        band = passband(observation.windows[number]) if number >= 0 else science_band(observation, execution)
-        with table.select(rows) as selected:
-            yield int(number), selected, Samples(band, time_s[rows], antenna[rows], np.zeros((len(rows), 0)))
+    for part in table.parts(CHUNK_VALUES // max(1, *map(prod, table.shapes(name))) + 1):
+        log.progress(f"reading {table.path.name}, row {part.first:,} of {table.rows:,}")
+        time_s = _times(part, spool.schedule)
+        if not (wanted := during(spool.schedule, time_s)).any():
+            continue
+        antenna, window = part.read(antenna_column), np.full(part.rows, NO_WINDOW)
+        if "SPECTRAL_WINDOW_ID" in table.columns:
+            window = np.maximum(part.read("SPECTRAL_WINDOW_ID"), NO_WINDOW)
+        wanted &= window < len(observation.windows)
+        if (cells := part.read_regular(name)) is not None:
+            pick = slice(None) if wanted.all() else wanted
+            spool.add(window[pick], Samples(time_s, antenna, convert(part, cells))[pick])
+            continue
+        for number in np.unique(window[wanted]):  # each window's cells may have a shape of their own
+            with part.select(own := np.flatnonzero(wanted & (window == number))) as rows:
+                if (cells := rows.read_ragged(name)) is not None:
+                    spool.add(number, Samples(time_s[own], antenna[own], convert(rows, cells)))
 
 
-def science_band(observation: Observation, execution: Execution) -> Array:
-    """The passband of power that does not say which window it belongs to."""
-    window = int(observation.window_of(execution.runs.description[~execution.runs.auto]).min())
-    log.assume(f"the power names no window, so it is taken to be measured in the band of spw {window}.")
-    return passband(observation.windows[window])
+def assembly(observation: Observation, execution: Execution, spool: Spool) -> Assembly:
+    """For a spool that is keyed by window id, or by NO_WINDOW for power that does not say."""
+    window_hz = {window: passband(observation.windows[window]) for window in spool.live if window != NO_WINDOW}
+    if NO_WINDOW in spool.live:
+        window = int(execution.science[0])
+        log.assume(f"the power names no window, so it is taken to be measured in the band of spw {window}.")
+        window_hz[NO_WINDOW] = passband(observation.windows[window])
+    return Assembly(observation, execution, spool, window_hz)
 
 
 def _times(table: Table, schedule: Schedule) -> Array:
     time_s = table.read("TIME")
-    if "INTERVAL" not in table.columns:
+    outside = ~during(schedule, time_s)
+    if "INTERVAL" not in table.columns or not outside.any():
         return time_s
     # "Valid from now on" is written as the middle of a vast interval.
     interval = table.read("INTERVAL")
-    return np.where((interval > OPEN_ENDED_S) & ~during(schedule, time_s), time_s - interval / 2, time_s)
+    return np.where((interval > OPEN_ENDED_S) & outside, time_s - interval / 2, time_s)

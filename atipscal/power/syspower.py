@@ -1,118 +1,117 @@
 """The VLA's switched power: SYSPOWER, put in kelvins with the noise diodes of CALDEVICE."""
 
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
 
 from ..casa import log
 from ..casa.executions import Execution
 from ..casa.observation import Observation
-from ..casa.tables import subtable
-from ..maths import robust, timing
-from ..records import Array, Power
-from .grid import Absent, Samples, assemble
-from .subtables import by_window
+from ..casa.tables import Table, subtable
+from ..maths import robust
+from ..records import Array, Power, Unit
+from . import diodes
+from .assemble import HIGHEST, HIGHEST_K, Absent
+from .grid import gridded
+from .spool import Spool, spooled
+from .subtables import assembly, spool_rows
 
-SMOOTHINGS_S = (1000.0, 250.0, 60.0)
+PLACE = "switched power in SYSPOWER"
+CALIBRATED = 0.75  # with kelvins in fewer of the windows than this, all are better used as counts
 
 
 def read_syspower(observation: Observation, execution: Execution) -> Power:
-    bands, scales = [], []
-    diodes = _diodes(observation, float(np.mean(execution.span_s)))
-    with subtable(observation.table, "SYSPOWER") as table:
+    with subtable(observation.table, "SYSPOWER") as table, spooled(execution.schedule) as spool:
         if table is None or "SWITCHED_SUM" not in table.columns:
             raise Absent("SYSPOWER is missing or empty")
-        for window, rows, keys in by_window(observation, execution, table):
-            total, difference, requantizer = (
-                rows.read_ragged(name) if name in rows.columns else None
-                for name in ("SWITCHED_SUM", "SWITCHED_DIFF", "REQUANTIZER_GAIN")
-            )
-            if total is None:
-                continue
-            usable = requantizer is not None and requantizer.shape == total.shape and (requantizer > 0).any()
-            digital = requantizer**2 if usable else 1.0  # type: ignore[operator]
-            total = robust.divide(np.where((total > 0) & (total < 1e30), total, np.nan), digital)
-            difference = robust.divide(np.full_like(total, np.nan) if difference is None else difference, digital)
-            kelvin_per_count = np.full(total.shape, np.nan)
-            order = np.lexsort((keys.time_s, keys.antenna))
-            # A repeated row would make the diode's noise look smaller than it is.
-            order = order[np.r_[True, (np.diff(keys.time_s[order]) != 0) | (np.diff(keys.antenna[order]) != 0)]]
-            for first, last in zip(*timing.bounds(keys.antenna[order])):
-                own = order[first:last]
-                diode_k = diodes.get((int(keys.antenna[own[0]]), window), np.zeros(0))
-                for hand in range(min(total.shape[1], len(diode_k))):
-                    counts = _diode_counts(keys.time_s[own], total[own, hand], difference[own, hand])
-                    kelvin_per_count[own, hand] = diode_k[hand] / counts
-            bands.append(Samples(keys.band_hz, keys.time_s[order], keys.antenna[order], total[order] / 2))
-            scales.append(np.where(kelvin_per_count > 0, kelvin_per_count, np.nan)[order].astype(np.float32))
-    calibrated = bool(scales) and np.mean([np.isfinite(scale).mean() for scale in scales]) > 0.5
-    if calibrated:
-        bands = [replace(b, values=_in_kelvin(b.values, scale, b.antenna)) for b, scale in zip(bands, scales)]
-    elif bands:
+        spool_rows(observation, table, "SWITCHED_SUM", _sums_and_differences, spool)
+        switched = _Switched(observation, execution, spool)
+        with suppress(_Uncalibrated):
+            return switched.in_kelvin("K")
+        with suppress(_Uncalibrated):
+            power = switched.in_kelvin("unknown")
+            log.assume("the noise diodes in CALDEVICE disagree or are not credible, so their kelvins are not trusted.")
+            return power
         log.assume("CALDEVICE or SWITCHED_DIFF gives no noise diode, so SWITCHED_SUM is used as raw counts.")
-    return assemble(
-        "syspower", "switched power in SYSPOWER", "K" if calibrated else "counts", bands, execution.schedule
-    )
+        return switched.in_counts()
 
 
-def _in_kelvin(counts: Array, scale: Array, antenna: Array) -> Array:
-    """An antenna whose diode is dead still sees the sky: it gets the others' system temperature."""
-    kelvin = counts * scale
-    usual = robust.median(kelvin)
-    for one in np.unique(antenna[np.isnan(scale).any(axis=1)]):
-        own = counts[antenna == one]
-        kelvin[antenna == one] = np.where(
-            np.isnan(scale[antenna == one]), own * usual / robust.median(own, 0), kelvin[antenna == one]
-        )
-    return kelvin
+class _Uncalibrated(Exception):
+    """Too many windows have no usable noise diode."""
 
 
-def _diodes(observation: Observation, time_s: float) -> dict[tuple[int, int], Array]:
-    """Kelvins [hand] by antenna and window, from the rows nearest in time. A second load is a solar filter."""
-    found = {}
+class _Switched:
+    """A spool of sums and differences, with the values that CALDEVICE states for the diodes."""
+
+    def __init__(self, observation: Observation, execution: Execution, spool: Spool) -> None:
+        self._spool, self._assembly = spool, assembly(observation, execution, spool)
+        self._names, self._stated = np.array(observation.antennas.names), _stated(observation, execution.span_s)
+
+    def in_counts(self) -> Power:
+        return self._assembly.power_from("syspower", PLACE, "counts", lambda window: self._counts(window)[0])
+
+    def in_kelvin(self, unit: Unit) -> Power:
+        """From the windows whose diodes are at least as good as `unit` says."""
+        doubted, lacking = set[str](), set[int]()
+
+        def kelvin(window: int) -> Array | None:
+            values, diode_counts = self._counts(window)
+            if np.isnan(values).all():
+                return None
+            diode_k = np.full(diode_counts.shape, np.nan)
+            for antenna, cell in self._stated.get(window, {}).items():
+                diode_k[: len(cell), antenna] = cell[: len(diode_k)]
+            scale = diodes.kelvin_per_count(values, robust.divide(diode_k, diode_counts))
+            if scale.unit not in ("K", unit):
+                lacking.add(window)
+                if len(lacking) > (1 - CALIBRATED) * len(self._assembly.windows):
+                    raise _Uncalibrated
+                return None
+            doubted.update(self._names[scale.contradicted.any(axis=0)])
+            values *= scale.kelvin_per_count[..., None]
+            if scale.unit == "K":
+                values[values >= HIGHEST_K] = np.nan
+            return values
+
+        power = self._assembly.power_from("syspower", PLACE, unit, kelvin)
+        if lacking:
+            log.assume(f"spw {','.join(map(str, sorted(lacking)))} has no credible noise diode; its power is left out.")
+        if doubted:
+            log.assume(f"CALDEVICE is wrong for {', '.join(sorted(doubted))}; the others' temperature stands in.")
+        return power
+
+    def _counts(self, window: int) -> tuple[Array, Array]:
+        grid, lowest = self._assembly.grid, np.repeat([0, -HIGHEST], self._spool.columns(window) // 2)
+        total, difference = np.split(gridded(self._spool, window, grid, (lowest, HIGHEST)), 2)
+        return diodes.steadied(grid.time_s, total, difference)
+
+
+def _sums_and_differences(rows: Table, total: Array) -> Array:
+    """[row, 2 x hand]: half the sums, then the differences, both before the requantizer."""
+    difference, requantizer = rows.read_ragged("SWITCHED_DIFF"), rows.read_ragged("REQUANTIZER_GAIN")
+    values = np.full((2, total[0].size, len(total)), np.nan, np.float32)
+    with np.errstate(all="ignore"):  # what is impossible is dropped later
+        values[0] = total.T / 2
+        if difference is not None and difference.shape == total.shape:
+            values[1] = difference.T
+        if requantizer is not None and requantizer.shape == total.shape and (requantizer > 0).any():
+            values /= np.square(requantizer.T, dtype=np.float32, order="C")
+    return values.reshape(-1, len(total)).T
+
+
+def _stated(observation: Observation, span_s: tuple[float, float]) -> dict[int, dict[int, Array]]:
+    """Kelvins [hand] by window and antenna, from the rows nearest in time. A second load is a solar filter."""
+    found: dict[int, dict[int, Array]] = {}
     with subtable(observation.table, "CALDEVICE") as table:
         if table is not None and {"TIME", "ANTENNA_ID", "SPECTRAL_WINDOW_ID"} <= set(table.columns):
             antenna, window = table.read("ANTENNA_ID"), table.read("SPECTRAL_WINDOW_ID")
-            for row in np.argsort(-np.abs(table.read("TIME") - time_s)):
+            for row in np.argsort(-np.abs(table.read("TIME") - np.mean(span_s))):
                 cell = table.cell("NOISE_CAL", row)
-                if cell is not None and cell.ndim == 2 and cell.size:
-                    found[int(antenna[row]), int(window[row])] = cell[:, 0]
+                if (
+                    cell is not None
+                    and cell.ndim == 2
+                    and cell.size
+                    and 0 <= antenna[row] < len(observation.antennas.names)
+                ):
+                    found.setdefault(int(window[row]), {})[int(antenna[row])] = cell[:, 0]
     return found
-
-
-def _diode_counts(time_s: Array, total: Array, difference: Array) -> Array:
-    """The receiver's gain as the diode shows it. It is noisy, so it may vary only as far as the data insist."""
-    gain = _attenuator(total, difference)
-    difference = np.where(np.abs(difference) < 1e30, difference / gain, np.nan)
-    centre = robust.median(difference)
-    noise = robust.sigma(np.diff(difference)) / np.sqrt(2)
-    good = np.abs(difference - centre) <= 6 * noise + 0.2 * np.abs(centre)
-    if good.sum() < 4 or not centre > 0:
-        return np.full(len(time_s), np.nan)
-    when, values = time_s[good] - time_s[0], difference[good]
-    best = np.full(len(time_s), values.mean())
-    cost = ((values - values.mean()) ** 2).sum()
-    for length_s in SMOOTHINGS_S:
-        cells = round(when[-1] / length_s)
-        if cells < 2:
-            continue
-        cell = np.unique(np.minimum(when * cells // when[-1], cells - 1), return_inverse=True)[1]
-        knots, levels = (np.bincount(cell, x) / np.bincount(cell) for x in (when, values))
-        smooth = np.interp(time_s - time_s[0], knots, levels)
-        penalised = ((values - smooth[good]) ** 2).sum() + (3 * len(knots) + 8) * noise**2
-        if penalised < cost:
-            best, cost = smooth, penalised
-    return np.where(best > 0, best, np.nan) * gain
-
-
-def _attenuator(total: Array, difference: Array) -> Array:
-    """Steps that sum and difference share: smoothing would turn them into ramps."""
-    total = total.astype(float)
-    gain, ratio = np.ones(len(total)), total[1:] / total[:-1]
-    lasting = np.abs(np.log(total[2:] / total[:-2])) > 0.03  # a spike is gone by the next sample
-    for step in np.flatnonzero((np.abs(np.log(ratio[:-1])) > 0.03) & lasting)[:200] + 1:
-        before, after = slice(max(step - 20, 0), step), slice(step, step + 20)
-        moved = [robust.divide(robust.median(x[after]), robust.median(x[before])) - 1 for x in (total, difference)]
-        if all(abs(change - (ratio[step - 1] - 1)) < 0.3 * abs(ratio[step - 1] - 1) for change in moved):
-            gain[step:] *= ratio[step - 1]
-    return gain

@@ -1,13 +1,11 @@
-"""Which samples of the power look at the sky, and which windows count as one band."""
+"""Which samples of the power look at the sky."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..physics import geometry
 from ..records import Antennas, Array, Power, Schedule
-
-MOST_BANDS = 6
 
 
 @dataclass(frozen=True)
@@ -19,22 +17,6 @@ class Placed:
     values: Array  # [stream, time, antenna]
     azimuth: Array  # [time]
     elevation: Array  # [time]
-
-
-def merge_bands(power: Power) -> Power:
-    """Windows close in frequency say the same about the sky, and count as one band."""
-    if power.carrier == "wvr":
-        return power
-    centre = np.log([band.mean() for band in power.band_hz])
-    width, group, edge = max(0.02, np.ptp(centre) / MOST_BANDS * 1.001), np.zeros(len(centre), int), centre.min()
-    for band in np.argsort(centre):
-        new = centre[band] > edge + width
-        group[band], edge = group.max() + new, centre[band] if new else edge
-    merged = [
-        np.unique(np.concatenate([power.band_hz[b] for b in np.flatnonzero(group == g)])) for g in np.unique(group)
-    ]
-    thinned = tuple(hz if len(hz) <= 3 else np.percentile(hz, [17, 50, 83]) for hz in merged)
-    return replace(power, band=group[power.band], band_hz=thinned)
 
 
 def place(power: Power, antennas: Antennas, schedule: Schedule, lag_s: float) -> Placed:
