@@ -32,8 +32,11 @@ def instrument_phase(truth: Truth, window: int) -> Array:
     return offset + 2 * scene.delay_turns * slope * across
 
 
-def visibilities(truth: Truth, window: int, dumps: Array, rng: np.random.Generator) -> Array:
-    """[dump, baseline, channel, product], baselines as `numpy.triu_indices`. The sources are unpolarised."""
+def visibilities(truth: Truth, window: int, dumps: Array, on_source: Array, rng: np.random.Generator) -> Array:
+    """[dump, baseline, channel, product], baselines as `numpy.triu_indices`. The sources are unpolarised.
+
+    Where a baseline is not `on_source` [dump, baseline], it has only noise.
+    """
     scene = truth.scene
     one, two = np.triu_indices(scene.antennas, 1)
     sky = np.exp(1j * truth.rad_per_m[window] * truth.path_m[dumps]).astype(np.complex64)
@@ -44,4 +47,4 @@ def visibilities(truth: Truth, window: int, dumps: Array, rng: np.random.Generat
     constant = constant[one] * constant[two].conj() * [p[0] == p[-1] for p in scene.products]
     values = rng.standard_normal((*sky.shape, *constant.shape[1:], 2), np.float32).view(np.complex64)[..., 0]
     values *= scene.visibility_noise * scene.channels**0.5
-    return values + sky[..., None, None] * constant.astype(np.complex64)
+    return values + (sky * on_source)[..., None, None] * constant.astype(np.complex64)

@@ -7,14 +7,15 @@ import numpy as np
 
 from ..casa import blank
 from ..casa.tables import Table, column, opened
+from ..files.values import iso
 from ..physics.transfer import WATER_LINE_HZ, WVR_OFFSET_HZ, WVR_WIDTH_HZ
-from ..records import Array
+from ..records import Array, OffSource
 from . import correlator
+from .layout import Layout, Subscan, tidy
 from .observe import Truth
 from .scene import FIELDS, SITES
 from .track import Track
 
-INTENTS = ("CALIBRATE_BANDPASS", "CALIBRATE_PHASE", "OBSERVE_TARGET", "OBSERVE_CHECK_SOURCE")
 PRODUCTS = {"I": 1, "RR": 5, "RL": 6, "LR": 7, "LL": 8, "XX": 9, "XY": 10, "YX": 11, "YY": 12}
 PROCESSORS = {"wvr": "ALMA_RADIOMETER", "sqld": "SQUARE_LAW_DETECTOR"}
 BANDWIDTH = 0.008  # of a window, over its frequency
@@ -22,23 +23,27 @@ DIODE_K, REQUANTIZER = 1.8, 0.04
 CHUNK_VALUES = 4_000_000
 
 
-def write_ms(truth: Truth, path: Path) -> None:
+def write_ms(truth: Truth, path: Path, layout: Layout | None = None) -> None:
+    layout = layout or tidy(truth)
     blank.create(path, (truth.scene.channels, len(truth.scene.products)))
     rng = np.random.default_rng([truth.scene.seed, 4])
     _describe_array(truth, path)
     _describe_sources(truth, path)
-    _describe_windows(truth, path)
+    _add(path / "STATE", len(layout.modes), OBS_MODE=layout.modes, SIG=True, REF=False, SUB_SCAN=1, FLAG_ROW=False)
+    averages = _describe_windows(truth, path, layout.extra_windows)
     _write_weather(truth, path)
     counts_per_k = (
         1.0 if truth.scene.carrier in ("wvr", "syscal") else rng.uniform(20, 60, truth.kelvin[:, :, :1].shape)
     )
     readings = (truth.kelvin * counts_per_k).transpose(0, 2, 3, 1)  # [band, time, antenna, hand]
     with opened(path, write=True) as main:
-        for scan in np.unique(truth.dumps.scan):
-            _write_cross(truth, main, np.flatnonzero(truth.dumps.scan == scan), rng)
-            _write_autos(truth, main, np.flatnonzero(truth.samples.scan == scan), readings)
-    if truth.scene.carrier == "wvr":
-        _write_pointing(truth, path / "POINTING")
+        for subscan in layout.subscans:
+            _write_cross(truth, main, layout, subscan, averages, rng)
+            _write_autos(truth, main, subscan, readings)
+    if layout.pointing is not None:
+        _write_pointing(truth, path / "POINTING", layout.pointing)
+    if len(layout.commands.antenna):
+        _write_commands(truth, path / "FLAG_CMD", layout.commands)
     if truth.scene.carrier == "syscal":
         blank.add_subtable(path, "SYSCAL", TSYS=column("float", 1, "K"))
         _write_by_window(truth, path / "SYSCAL", TSYS=readings)
@@ -106,12 +111,13 @@ def _describe_sources(truth: Truth, path: Path) -> None:
         PROPER_MOTION=np.zeros((1, 2)),
         NUM_LINES=0,
     )
-    modes = [f"{intent}#ON_SOURCE" for intent in INTENTS]
-    _add(path / "STATE", len(modes), OBS_MODE=modes, SIG=True, REF=False, SUB_SCAN=1, FLAG_ROW=False)
 
 
-def _describe_windows(truth: Truth, path: Path) -> None:
-    """The science windows, then the radiometers'. A window's id is its data description's."""
+def _describe_windows(truth: Truth, path: Path, extra: bool) -> dict[int, int]:
+    """The correlator's windows, the radiometers', then any `extra`. A window's id is its data description's.
+
+    Returns the window that holds each one's average over channels.
+    """
     scene = truth.scene
     across = BANDWIDTH * ((np.arange(scene.channels) + 0.5) / scene.channels - 0.5)
     windows = [
@@ -122,6 +128,10 @@ def _describe_windows(truth: Truth, path: Path) -> None:
         windows += [(f"BB_{i + 1}#SQLD", hz.mean()[None], w.sum()[None], 1) for i, (_, hz, w, _) in enumerate(windows)]
     if scene.carrier == "wvr":
         windows += [("WVR#NOMINAL", WATER_LINE_HZ + WVR_OFFSET_HZ, WVR_WIDTH_HZ, 1)]
+    averages = {i: len(windows) + i for i in range(len(scene.ghz) * extra)}
+    if extra:
+        twins = [(f"BB_{i + 1}#CH_AVG", windows[i][1].mean()[None], windows[i][2].sum()[None], 0) for i in averages]
+        windows += twins + [(f"WVR#Antenna_{antenna}", *windows[-1][1:]) for antenna in range(scene.antennas)]
     parallel = [product for product in scene.products if product[0] == product[-1]]
     for products in (scene.products, parallel[: truth.kelvin.shape[1]]):
         receptors = [[[int(letter in "YL") for letter in (p[0], p[-1])] for p in products]]
@@ -142,6 +152,7 @@ def _describe_windows(truth: Truth, path: Path) -> None:
             **dict.fromkeys(("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"), width_hz[None]),
         )
         _add(path / "DATA_DESCRIPTION", 1, SPECTRAL_WINDOW_ID=number, POLARIZATION_ID=polarization, FLAG_ROW=False)
+    return averages
 
 
 def _write_weather(truth: Truth, path: Path) -> None:
@@ -152,51 +163,79 @@ def _write_weather(truth: Truth, path: Path) -> None:
     _add(path / "WEATHER", len(time_s), TIME=time_s, INTERVAL=time_s[1] - time_s[0], ANTENNA_ID=0, **readings)
 
 
-def _write_pointing(truth: Truth, path: Path) -> None:
-    """wvrgcal crashes without it."""
+def _write_pointing(truth: Truth, path: Path, pointing: Array) -> None:
     dumps, antennas = truth.dumps, np.arange(truth.scene.antennas)
     with opened(path, write=True) as table:
         for name in ("DIRECTION", "TARGET"):
             table.tool.putcolkeyword(name, "MEASINFO", {"type": "direction", "Ref": "AZELGEO"})
         # Dump by dump: this table's storage is very slow to fill in large pieces.
-        for time_s, *azel in zip(dumps.time_s, dumps.azimuth, dumps.elevation):
-            toward = dict.fromkeys(("DIRECTION", "TARGET"), np.reshape(azel, (1, 1, 2)))
+        for time_s, azel in zip(dumps.time_s, pointing):
+            toward = dict.fromkeys(("DIRECTION", "TARGET"), azel[:, None])
             table.append(len(antennas), TIME=time_s, INTERVAL=truth.scene.dump_s, ANTENNA_ID=antennas, **toward)
 
 
-def _write_cross(truth: Truth, main: Table, dumps: Array, rng: np.random.Generator) -> None:
+def flag_commands(truth: Truth, spans: OffSource) -> list[str]:
+    """As the importer words the online flags."""
+
+    def stamp(time_s: float) -> str:
+        whole, milliseconds = divmod(round(1000 * time_s), 1000)
+        return f"{iso(whole)[:19].replace('-', '/').replace('T', '/')}.{milliseconds:03d}"
+
+    return [
+        f"antenna='{truth.names[antenna]}&&*' timerange='{stamp(start_s)}~{stamp(end_s)}'"
+        for antenna, start_s, end_s in zip(spans.antenna, spans.start_s, spans.end_s)
+    ]
+
+
+def _write_commands(truth: Truth, path: Path, spans: OffSource) -> None:
+    when = {"TIME": (spans.start_s + spans.end_s) / 2, "INTERVAL": spans.end_s - spans.start_s}
+    kind = {"TYPE": "FLAG", "REASON": "ANTENNA_NOT_ON_SOURCE", "APPLIED": False, "LEVEL": 0, "SEVERITY": 0}
+    _add(path, len(spans.antenna), COMMAND=flag_commands(truth, spans), **when, **kind)
+
+
+def _write_cross(
+    truth: Truth, main: Table, layout: Layout, subscan: Subscan, averages: dict[int, int], rng: np.random.Generator
+) -> None:
     scene = truth.scene
-    one, two = np.triu_indices(scene.antennas, 1)
+    one, two = pair = np.triu_indices(scene.antennas, 1)
     step = max(1, CHUNK_VALUES // (len(one) * scene.channels * len(scene.products)))
-    for window in range(len(scene.ghz)):
-        for some in np.split(dumps, range(step, len(dumps), step)):
-            uvw, values = correlator.uvw_m(truth, some), correlator.visibilities(truth, window, some, rng)
-            uvw = (uvw[:, one] - uvw[:, two]).reshape(-1, 3)
-            _write_rows(main, truth.dumps, some, (one, two), values, window, scene.dump_s, UVW=uvw, PROCESSOR_ID=0)
+    for window in subscan.windows:
+        for some in np.split(subscan.dumps, range(step, len(subscan.dumps), step)):
+            off = layout.off_source[some][:, one] | layout.off_source[some][:, two]
+            uvw, values = correlator.uvw_m(truth, some), correlator.visibilities(truth, window, some, ~off, rng)
+            values[off & layout.flagged] = np.nan
+            more = {"UVW": (uvw[:, one] - uvw[:, two]).reshape(-1, 3), "PROCESSOR_ID": 0}
+            _write_rows(main, truth.dumps, subscan, some, pair, values, window, scene.dump_s, **more)
+            if window in averages:
+                mean = values.mean(axis=2, keepdims=True)
+                _write_rows(main, truth.dumps, subscan, some, pair, mean, averages[window], scene.dump_s, **more)
 
 
-def _write_autos(truth: Truth, main: Table, samples: Array, readings: Array) -> None:
-    scene = truth.scene
+def _write_autos(truth: Truth, main: Table, subscan: Subscan, readings: Array) -> None:
+    scene, samples = truth.scene, subscan.samples
     present = np.setdiff1d(np.arange(scene.antennas), scene.absent)
     readings, windows = readings[:, samples][:, :, present], len(scene.ghz)
     if scene.carrier == "wvr":
         blocks = {windows: np.moveaxis(readings, 0, 2)}
     elif scene.carrier == "sqld":
-        blocks = {windows + band: values[:, :, None] for band, values in enumerate(readings)}
+        blocks = {windows + band: readings[band][:, :, None] for band in subscan.windows}
     elif scene.carrier == "autocorr":
         hands = [min(product in correlator.SECOND_HAND, readings.shape[-1] - 1) for product in scene.products]
         shape = np.linspace(0.8, 1.2, scene.channels)[:, None] * [p[0] == p[-1] for p in scene.products]
-        blocks = {band: values[:, :, None, np.array(hands, int)] * shape for band, values in enumerate(readings)}
+        blocks = {band: readings[band][:, :, None, np.array(hands, int)] * shape for band in subscan.windows}
     else:
         return
     for window, values in blocks.items():
         more = {"UVW": np.zeros((1, 3)), "PROCESSOR_ID": int(window >= windows)}
-        _write_rows(main, truth.samples, samples, (present, present), values, window, scene.power_dump_s, **more)
+        _write_rows(
+            main, truth.samples, subscan, samples, (present, present), values, window, scene.power_dump_s, **more
+        )
 
 
 def _write_rows(
     main: Table,
     track: Track,
+    subscan: Subscan,
     pick: Array,
     pair: tuple[Array, Array],
     data: Array,
@@ -205,7 +244,7 @@ def _write_rows(
     **more: Any,
 ) -> None:
     """`data` is [time, baseline, channel, product]; NaN becomes a flagged zero."""
-    time_s, scan, field = (np.repeat(key[pick], data.shape[1]) for key in (track.time_s, track.scan, track.field))
+    time_s, field = (np.repeat(key[pick], data.shape[1]) for key in (track.time_s, track.field))
     data = data.reshape(len(time_s), *data.shape[2:])
     missing = np.isnan(data)
     main.append(
@@ -213,12 +252,13 @@ def _write_rows(
         ANTENNA1=np.tile(pair[0], len(pick)),
         ANTENNA2=np.tile(pair[1], len(pick)),
         DATA_DESC_ID=window,
-        SCAN_NUMBER=scan,
+        SCAN_NUMBER=subscan.scan,
+        STATE_ID=subscan.state,
+        FIELD_ID=field,
         DATA=np.where(missing, 0, data).astype(complex),
         FLAG=missing,
         FLAG_ROW=False,
         **dict.fromkeys(("TIME", "TIME_CENTROID"), time_s),
-        **dict.fromkeys(("FIELD_ID", "STATE_ID"), field),
         **dict.fromkeys(("INTERVAL", "EXPOSURE"), dump_s),
         **dict.fromkeys(("WEIGHT", "SIGMA"), np.ones((1, data.shape[-1]))),
         **dict.fromkeys(("ARRAY_ID", "OBSERVATION_ID", "FEED1", "FEED2"), 0),

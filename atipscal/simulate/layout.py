@@ -1,0 +1,43 @@
+"""What the correlator records when: scans, intents, windows and online flags."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..records import Array, OffSource
+from .observe import Truth
+
+INTENTS = ("CALIBRATE_BANDPASS", "CALIBRATE_PHASE", "OBSERVE_TARGET", "OBSERVE_CHECK_SOURCE")  # by field
+
+
+@dataclass(frozen=True)
+class Subscan:
+    scan: int
+    state: int  # into the layout's `modes`
+    windows: tuple[int, ...]
+    dumps: Array  # into the truth's
+    samples: Array  # of the power, likewise
+
+
+@dataclass(frozen=True)
+class Layout:
+    subscans: list[Subscan]
+    modes: list[str]  # OBS_MODE
+    off_source: Array  # [dump, antenna], True where the visibilities hold only noise
+    flagged: bool = False  # whether FLAG says so
+    commands: OffSource = field(default_factory=OffSource)  # for FLAG_CMD
+    pointing: Array | None = None  # [dump, antenna, 2], azimuth and elevation for POINTING
+    extra_windows: bool = False  # ALMA's: an average of each window's channels, and a WVR window for each antenna
+
+
+def tidy(truth: Truth) -> Layout:
+    """Every window in every scan, one intent for each field, and the slews between scans."""
+    dumps, samples, scene = truth.dumps, truth.samples, truth.scene
+    subscans = []
+    for scan in np.unique(dumps.scan).tolist():
+        own, read = np.flatnonzero(dumps.scan == scan), np.flatnonzero(samples.scan == scan)
+        subscans.append(Subscan(scan, int(dumps.field[own[0]]), tuple(range(len(scene.ghz))), own, read))
+    toward = np.repeat(np.stack([dumps.azimuth, dumps.elevation], axis=-1)[:, None], scene.antennas, axis=1)
+    modes, off_source = [f"{intent}#ON_SOURCE" for intent in INTENTS], np.zeros(toward.shape[:2], bool)
+    # wvrgcal crashes without POINTING.
+    return Layout(subscans, modes, off_source, pointing=toward if scene.carrier == "wvr" else None)
