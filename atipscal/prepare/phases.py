@@ -12,6 +12,7 @@ from ..records import Array
 
 MATRIX_CELLS = 2_000_000
 GOOD_VARIANCE, WORST_VARIANCE = 0.09, 0.15  # square radians; a fit to pure noise claims about 0.2
+DARK, DARK_SIGMAS = 0.5, 3.0  # with less of its usual amplitude, by so many errors, an antenna is off the source
 
 
 def solve(sums: Array, antennas: int) -> Array:
@@ -49,7 +50,7 @@ def per_antenna(values: Array, antennas: int) -> Array:
 
 
 def solve_with_errors(sums: Array, weight: Array, antennas: int) -> tuple[Array, Array]:
-    """Phases and their thermal variances [time, antenna]; a phase lost in noise is NaN.
+    """Phases and their thermal variances [time, antenna]; a phase lost in noise, or of a dark dump, is NaN.
 
     The noise is measured, as weights are only relative.
     """
@@ -66,6 +67,11 @@ def solve_with_errors(sums: Array, weight: Array, antennas: int) -> tuple[Array,
     variance[gain == 0] = np.nan
     # Where most solutions are noise, the few that claim better do so by chance.
     sound = (gain != 0) & (variance < WORST_VARIANCE) & (robust.median(variance) < WORST_VARIANCE)
+    if axis == 0:
+        # Online flags can end a moment early. One random phase would cost a whole turn in the rest of the scan.
+        seen, usual = (per_antenna(weight * (values * steady.conj()).real, antennas) for values in (left, steady))
+        share = robust.divide(seen, usual)
+        sound &= ~(share < np.minimum(DARK, 1 - DARK_SIGMAS * np.sqrt(variance)))
     return np.where(sound, np.angle(gain), np.nan), np.maximum(variance, 1e-6)
 
 

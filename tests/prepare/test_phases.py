@@ -41,6 +41,16 @@ def test_pure_noise_gives_no_phases(dumps):
     assert np.isnan(phases.solve_with_errors(noise, np.ones(noise.shape), 40)[0]).all()
 
 
+@given(SEEDS, st.integers(5, 12))
+def test_a_dump_in_which_an_antenna_misses_the_source_gives_it_no_phase(seed, antennas):
+    rng = np.random.default_rng(seed)
+    lit = np.ones((20, antennas))
+    lit[rng.integers(20), rng.integers(antennas)] = 0
+    signal = phases.on_baselines(lit * rng.uniform(0.7, 1.5, antennas) * np.exp(2j * np.pi * rng.random(lit.shape)))
+    sums = signal + rng.standard_normal((*signal.shape, 2)) @ [0.05, 0.05j]
+    assert np.array_equal(np.isfinite(phases.solve_with_errors(sums, np.ones(sums.shape), antennas)[0]), lit)
+
+
 def solved(ms):
     with open_observation(ms) as observation:
         inputs = Inputs(observation, ATIPSCAL.check({"vis": ms, "caltable": "unused"}))
