@@ -1,4 +1,4 @@
-"""Tell apart groups of antennas that observe different things at the same time."""
+"""Tell apart groups of antennas that observe at the same time, each on its own."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,17 +19,18 @@ def divide(observation: Observation, runs: Runs) -> list[tuple[Runs, Array]]:
     """Each subarray's runs and its members [antenna]. Baselines between subarrays belong to neither."""
     cross, count = runs[~runs.auto], len(observation.antennas.names)
     pause_s = np.diff(cross.time_s)
-    together = pause_s < OVERLAP * min(observation.index.dump_s[int(d)] for d in np.unique(cross.description))
+    dump_s = min(observation.index.dump_s[int(d)] for d in np.unique(cross.description))
+    together = pause_s < OVERLAP * dump_s
     moved = together & (np.diff(observation.fields.source[cross.field]) != 0)
     apart = moved | (together & (np.diff(cross.scan) != 0))
     usual = max(2, STRAY * (pause_s > 0).sum())
-    if apart.sum() > usual:
-        linked = np.zeros((count, count), bool)
-        for _, one, two in _baselines(observation, cross[np.r_[apart, False] | np.r_[False, apart]]):
-            linked[one, two] = True
-        group = components(linked)
-        if len(groups := np.unique(group[linked.any(axis=1)])) > 1:
-            return _recut(observation, runs, group, groups)
+    telling = np.r_[apart, False] | np.r_[False, apart]
+    if apart.sum() <= usual:  # subarrays may yet share every scan, as when they watch one source in two bands
+        moment = np.abs(cross.time_s - cross.time_s[len(cross) // 2]) < dump_s
+        telling[:] = len(_groups(observation, cross[moment])[1]) > 1
+    group, groups = _groups(observation, cross[telling])
+    if len(groups) > 1:
+        return _recut(observation, runs, group, groups)
     if (moved & (pause_s == 0)).sum() > usual:
         raise AtipscalError(
             "Several fields are observed at once, by subarrays that share antennas. Split the set by scan first."
@@ -43,6 +44,15 @@ def components(linked: Array) -> Array:
     while ((lowest := np.where(linked, label, label[:, None]).min(axis=1)) < label).any():
         label = np.minimum(lowest, label)
     return label
+
+
+def _groups(observation: Observation, runs: Runs) -> tuple[Array, Array]:
+    """A label [antenna] that those joined by the baselines of `runs` share, and the labels that have baselines."""
+    linked = np.zeros((len(observation.antennas.names),) * 2, bool)
+    for _, one, two in _baselines(observation, runs):
+        linked[one, two] = True
+    group = components(linked)
+    return group, np.unique(group[linked.any(axis=1)])
 
 
 def _baselines(observation: Observation, runs: Runs) -> Iterator[tuple[Runs, Array, Array]]:
