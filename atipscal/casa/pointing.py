@@ -8,6 +8,7 @@ from .observation import Observation
 from .tables import Table, subtable
 
 SLEWING_RAD_S = np.radians(0.1)  # dishes slew at 0.3 degrees a second or more, and scan a mosaic at 0.05 or less
+BRAKING_S = 1.0  # from that speed to rest, for which a dish is still some beams away
 FINEST_S = 0.5  # ALMA has a row every 48 ms, and directions are slow to read
 LONGEST_STEP_S = 10.0  # rows further apart do not say when the dish moved
 
@@ -33,7 +34,7 @@ def read_off_source(observation: Observation, span_s: tuple[float, float]) -> Of
         look = geometry.east_north_up(*direction.reshape(len(rows), -1)[order, :2].T)
         off |= np.linalg.norm(np.diff(look, axis=0), axis=1) > SLEWING_RAD_S * step_s
     off &= (np.diff(antenna) == 0) & (step_s < LONGEST_STEP_S)
-    return OffSource(antenna[1:][off], time_s[:-1][off], time_s[1:][off])
+    return OffSource(antenna[1:][off], time_s[:-1][off], time_s[1:][off] + BRAKING_S)
 
 
 def _tracking(table: Table) -> Array:
