@@ -116,7 +116,23 @@ def test_a_mosaic_is_one_source(observed, master):
     assert gains(TABLE) == pytest.approx(gains("clean"), abs=0.02)
 
 
-def test_subarrays_are_refused(observed):
+@pytest.mark.parametrize("renumbered", [0, 100], ids=["sharing scans", "with their own scans"])
+def test_subarrays_are_executions_of_their_own(observed, renumbered):
+    ms, _ = observed("syscal", antennas=8)
+    keep_rows(ms, where(ms, lambda get: (get("ANTENNA1") < 4) == (get("ANTENNA2") < 4)))
+    second = where(ms, lambda get: get("ANTENNA1") >= 4)
+    edit(ms, "ARRAY_ID", 1, second)
+    edit(ms, "SCAN_NUMBER", lambda old: old + renumbered, second)
+    assert [execution["applied"] for execution in atipscal(ms, TABLE)["executions"]] == [True, True]
+    casatasks().applycal(str(ms), gaintable=[str(TABLE)], calwt=False, flagbackup=False)
+    assert not read(ms, "FLAG").any()
+    for array, scan in enumerate((3, 3 + renumbered)):
+        rows = where(ms, ARRAY_ID=array, SCAN_NUMBER=scan)
+        raw, corrected = (read(ms, c, rows)[:, :, 0].mean(1).reshape(-1, 6) for c in ("DATA", "CORRECTED_DATA"))
+        assert np.angle(corrected / corrected.mean(0)).std() < 0.7 * np.angle(raw / raw.mean(0)).std()
+
+
+def test_subarrays_that_share_antennas_are_refused(observed):
     ms, _ = observed("syscal")
     edit(ms, "FIELD_ID", TARGET, where(ms, lambda get: get("ANTENNA1") >= 3))
     with pytest.raises(AtipscalError, match="subarray"):

@@ -1,0 +1,136 @@
+"""Sets laid out as `importasdm` leaves those of the VLA and ALMA, each judged beside a tidy set with the same sky."""
+
+import re
+import shutil
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from atipscal import atipscal, atipscompare
+from atipscal.casa import pointing
+from atipscal.casa.observation import open_observation
+from atipscal.casa.startup import casatasks
+from atipscal.inputs import Inputs
+from atipscal.parameters import ATIPSCAL
+from atipscal.simulate import RAW_RECIPES, RECIPES, Raw, simulate_raw
+from atipscal.simulate.dataset import flag_commands
+from atipscal.simulate.score import calibrate_raw, measure
+
+from ..support import fingerprint, read, where
+
+PAGE = Path(__file__).parents[2] / "docs/archives.md"
+TABLE = Path("obs.atips")
+VLA, ALMA = RAW_RECIPES["vla"], RAW_RECIPES["alma"]
+DETECTORS = {key: getattr(RECIPES["sqld"], key) for key in ("carrier", "power_dump_s", "noise_k", "drift_k")}
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    """`written(raw)` gives a set that tests only read, its truth and its slews."""
+
+    @cache
+    def write(raw):
+        ms = tmp_path_factory.mktemp("raw") / "obs.ms"
+        return ms, *simulate_raw(raw, ms)
+
+    return write
+
+
+@pytest.fixture(scope="module")
+def corrected(written, tmp_path_factory):
+    """`corrected(raw)` gives the task's result and the micrometres that `applycal` then leaves on the target."""
+
+    @cache
+    def correct(raw, **options):
+        (ms, truth, slews), folder = written(raw), tmp_path_factory.mktemp("corrected")
+        before = fingerprint(ms)
+        result = atipscal(ms, folder / TABLE, **options)
+        assert fingerprint(ms) == before
+        assert all(execution["applied"] for execution in result["executions"])
+        calibrate_raw(raw, truth, slews, copy := shutil.copytree(ms, folder / "obs.ms"), [folder / TABLE])
+        left = measure(truth, copy)
+        assert left.flagged <= 2 * raw.slew_s / raw.scene.target_s  # the online flags alone
+        return result, left.rms_um
+
+    return correct
+
+
+def tidy(raw):
+    return Raw(raw.scene, raw.tunings)
+
+
+@pytest.mark.parametrize("told_by", ["FLAG_CMD", "FLAG", "POINTING", "nothing"])
+def test_slews_inside_scans(corrected, told_by):
+    assert corrected(replace(VLA, told_by=told_by))[1] < 1.5 * corrected(tidy(VLA))[1]
+
+
+@pytest.mark.parametrize("told_by", ["FLAG_CMD", "FLAG", "POINTING", "nothing"])
+def test_each_dish_arrives_at_its_own_time(written, told_by):
+    ms, _, slews = written(replace(VLA, told_by=told_by))
+    with open_observation(ms) as observation:
+        execution = Inputs(observation, ATIPSCAL.check({"vis": ms, "caltable": "unused"})).executions[0]
+        schedule, dump_s = execution.schedule, VLA.scene.dump_s
+        if told_by == "POINTING":  # alone, without the amplitudes
+            schedule = replace(schedule, off_source=pointing.read_off_source(observation, execution.span_s))
+    late_s = slews.end_s - slews.start_s
+    assert np.ptp(late_s) > dump_s
+    # On so small an array, amplitudes are low until nearly all have arrived.
+    settled_s = slews.start_s + (late_s.max() if told_by == "nothing" else late_s)
+    for antenna, before_s, after_s in zip(slews.antenna, slews.end_s - dump_s / 2, settled_s + 2 * dump_s):
+        assert schedule.on_source(np.array([before_s, after_s]), 0.0)[:, antenna].tolist() == [False, True]
+
+
+@pytest.mark.parametrize("raw", [VLA, ALMA], ids=["vla", "alma"])
+def test_pointing_windows_have_no_say_and_are_not_flagged(written, corrected, raw):
+    (result, left_um), (plain, best_um) = corrected(raw), corrected(tidy(raw))
+    assert result["frequency_ghz"] == pytest.approx(raw.scene.ghz[1])
+    assert len(result["weights"]) == len(plain["weights"])
+    assert left_um < 1.5 * best_um
+    ms = shutil.copytree(written(raw)[0], "obs.ms")
+    flags = read(ms, "FLAG", rows := where(ms, DATA_DESC_ID=raw.pointing))
+    casatasks().applycal(ms, gaintable=[result["parameters"]["caltable"]], applymode="calflagstrict", flagbackup=False)
+    assert np.array_equal(read(ms, "FLAG", rows), flags)
+
+
+def test_a_number_for_scale_refers_to_the_first_science_window(corrected):
+    fitted, best_um = corrected(VLA)
+    assert corrected(VLA, scale=fitted["degrees_per_k"])[1] < 1.5 * best_um
+    assert "is taken at 20.0 GHz, in the first science window" in Path(casatasks().casalog.logfile()).read_text()
+
+
+@pytest.mark.parametrize("signs", [(1,), (1, 1, 1, -1)])
+def test_receivers_by_turns(corrected, signs):
+    scene = replace(VLA.scene, signs=signs, cycles=6)
+    result, left_um = corrected(replace(VLA, scene=scene, tunings=((1, 2), (3,))))
+    assert [execution["frequency_ghz"] for execution in result["executions"]] == pytest.approx([20, 43])
+    assert [result["signs"][window] for window in "123"] == [1, 1, signs[-1]]
+    assert left_um < 1.5 * corrected(replace(VLA, scene=replace(scene, signs=(1,)), tunings=((3,),)))[1]
+
+
+def test_detectors_in_place_of_radiometers(corrected):
+    raw = replace(ALMA, scene=replace(ALMA.scene, **DETECTORS))
+    result, left_um = corrected(raw)
+    assert result["powersource"] == "sqld"
+    assert left_um < 1.5 * corrected(tidy(raw))[1]
+
+
+def test_a_delay_intent_marks_the_check_source(written, corrected):
+    check = atipscompare(written(ALMA)[0], corrected(ALMA)[0]["parameters"]["caltable"])["check"]
+    assert check["fields"] == ["CHECK"]
+    assert not check["fitted"]
+
+
+@pytest.mark.parametrize(("telescope", "raw"), [("VLA", VLA), ("ALMA", ALMA)])
+def test_the_page_leads_to_a_corrected_target(written, telescope, raw):
+    ms, truth, slews = written(raw)
+    shutil.copytree(ms, "obs.ms")  # what importasdm would have left
+    Path("online.txt").write_text("\n".join(flag_commands(truth, slews)) or "mode='summary'")
+    code = dict(re.findall(r"^## (\w+)[^#]*?```python\n(.*?)```", PAGE.read_text(), re.MULTILINE | re.DOTALL))
+    exec(re.sub(r"^importasdm\(.*", "", code[telescope], flags=re.MULTILINE) + code["Then"], {})
+    good = ~read("target.ms", "FLAG").any(axis=(1, 2))
+    assert good.mean() > 0.95
+    # The calibrator alone leaves 28 degrees or more, and thermal noise is 3.
+    assert np.angle(read("target.ms", "DATA")[good].mean(axis=(1, 2)), deg=True).std() < 10
