@@ -73,8 +73,8 @@
         </allowed>
       </param>
       <param name="scale" type="any">
-        <shortdescription>Phase per kelvin: fitted on the calibrator, from the model alone, or its value at the first window's frequency (positive for ALMA's sign).</shortdescription>
-        <description>Phase per kelvin: fitted on the calibrator, from the model alone, or its value at the first window's frequency (positive for ALMA's sign). Give 'fit', 'model' or a number from -1e+06 to 1e+06 in deg/K, or with a unit, as '3.5rad/K'.</description>
+        <shortdescription>Phase per kelvin: fitted on the calibrator, from the model alone, or its value at the first science window's frequency (positive for ALMA's sign).</shortdescription>
+        <description>Phase per kelvin: fitted on the calibrator, from the model alone, or its value at the first science window's frequency (positive for ALMA's sign). Give 'fit', 'model' or a number from -1e+06 to 1e+06 in deg/K, or with a unit, as '3.5rad/K'.</description>
         <any type="variant" />
         <value type="string">fit</value>
       </param>

@@ -33,8 +33,8 @@ class Options:
     method: Choice = Choice("optimal", "'paper' is the 1995 recipe, which is always applied.", ("optimal", "paper"))
     scale: Number[float | str] = Number(
         "fit",
-        "Phase per kelvin: fitted on the calibrator, from the model alone, or its value at the first window's "
-        "frequency (positive for ALMA's sign).",
+        "Phase per kelvin: fitted on the calibrator, from the model alone, or its value at the first science "
+        "window's frequency (positive for ALMA's sign).",
         (-1e6, 1e6),
         ("fit", "model"),
         unit="deg/K",
