@@ -10,7 +10,7 @@ from ..records import Array
 from . import log
 from .tables import Table
 
-CHUNK_ROWS = 100_000
+CHUNK_ROWS = 30_000  # CASA is slower with more, as it takes fresh memory for each
 STRETCH_S = 2.0  # of the clock; a quick detector writes a hundred stamps in it, and a scan is longer
 _KEYS = ("TIME", "DATA_DESC_ID", "FIELD_ID", "SCAN_NUMBER", "STATE_ID", "OBSERVATION_ID")
 

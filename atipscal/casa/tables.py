@@ -5,7 +5,7 @@ Rows are chosen by number, never by TaQL, so no text of the user's can become a 
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from copy import copy
 from pathlib import Path
 from typing import Any
@@ -46,10 +46,18 @@ class Table:
 
     def parts(self, rows: int) -> Iterator["Table"]:
         """For reading, `rows` at a time."""
-        for start in range(0, self.rows, rows):
-            part = copy(self)
-            part.first, part.rows = self.first + start, min(rows, self.rows - start)
-            yield part
+        return (self._part(start, min(rows, self.rows - start)) for start in range(0, self.rows, rows))
+
+    def view(self, rows: Array) -> AbstractContextManager["Table"]:
+        """As `select`, but only for reading, and quicker where the rows are adjacent."""
+        if len(rows) and (np.diff(rows) == 1).all():
+            return nullcontext(self._part(int(rows[0]), len(rows)))
+        return self.select(rows)
+
+    def _part(self, start: int, rows: int) -> "Table":
+        part = copy(self)
+        part.first, part.rows = self.first + start, rows
+        return part
 
     def shapes(self, name: str) -> set[tuple[int, ...]]:
         """Those of a sample of a column's cells; an undefined cell's is (0,)."""

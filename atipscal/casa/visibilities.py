@@ -13,7 +13,7 @@ from .index import Runs
 from .observation import Observation
 from .tables import Table
 
-CHUNK_VALUES = 500_000  # read at once
+CHUNK_VALUES = 120_000  # read at once; more would not stay in the processor's cache
 MOST_BINS = 64  # enough for a delay of some 16 turns across the window
 DATA_COLUMNS = {"data": "DATA", "corrected": "CORRECTED_DATA"}
 
@@ -29,7 +29,7 @@ class Chunk:
 
 def read_rows(observation: Observation, rows: Array, datacolumn: str, hands: Array, channels: Array) -> Iterator[Chunk]:
     """`rows` increase, and are of one data description. `channels` is a mask."""
-    with observation.table.select(rows) as table:
+    with observation.table.view(rows) as table:
         first = table.cell(DATA_COLUMNS[datacolumn], 0)
         if first is None:
             return
@@ -47,7 +47,7 @@ def unflagged_antennas(observation: Observation, runs: Runs) -> Iterator[tuple[A
     for description in np.unique(runs.description):
         own = np.flatnonzero(runs.description == description)
         own = own[np.argsort(runs.first[own])]
-        with observation.table.select(runs[own].rows()) as table:
+        with observation.table.view(runs[own].rows()) as table:
             good, first = ~table.read("FLAG_ROW"), table.cell("FLAG", 0)
             if first is not None and first.size:
                 for start in range(0, table.rows, step := max(1, CHUNK_VALUES // first.size)):

@@ -1,7 +1,9 @@
 """Cross-correlations, averaged over channels and hands once their constant phases are out."""
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -16,6 +18,9 @@ from ..records import Array, Schedule
 LEARNING_VALUES = 3_000_000  # held while the constant phases are found
 PART_CELLS = 1_000_000  # dumps x baselines, handed on at once
 ALIKE_DUMPS = 0.25  # windows are read together if their dumps differ from the richest one's by less than this share
+
+# Each row's cell (dump x baseline), visibilities [row, bin, hand], and weights [row, bin or 1, hand].
+Cells = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -65,53 +70,61 @@ class Reader:
             for span in spans:
                 dumps = np.arange(span.start, span.stop)
                 if shape is None or not shape.any():
-                    shape = self._learn(description, dumps, None)
+                    first = self._to_learn_from(description, dumps)
+                    held = deque(self._chunks(description, first))  # so that they are not read twice
+                    shape = self._learn(held, len(first), None)
+                    rest = self._chunks(description, dumps[len(first) :], len(first))
+                    chunks: Iterator[Cells] = chain((held.popleft() for _ in range(len(held))), rest)
+                else:
+                    chunks = self._chunks(description, dumps)
                 if shape is None:
                     continue
-                sums, weight, unlearnt = self._average(description, dumps, shape)
+                sums, weight, unlearnt = self._average(chunks, len(dumps), shape)
                 if unlearnt.any():
-                    shape = self._learn(description, dumps[unlearnt], shape)
-                    sums, weight, _ = self._average(description, dumps, shape)
+                    first = self._to_learn_from(description, dumps[unlearnt])
+                    shape = self._learn(self._chunks(description, first), len(first), shape)
+                    sums, weight, _ = self._average(self._chunks(description, dumps), len(dumps), shape)
                 yield Part(window, span, sums, weight)
 
-    def _learn(self, description: int, dumps: Array, known: Array | None) -> Array:
-        bins = min(
-            len(self._observation.windows[self._observation.descriptions[description].window].channel_hz), MOST_BINS
-        )
-        dumps = dumps[: np.clip(LEARNING_VALUES // (2 * bins * self._baselines), 1, 128)]
+    def _to_learn_from(self, description: int, dumps: Array) -> Array:
+        channels = len(self._observation.windows[self._observation.descriptions[description].window].channel_hz)
+        return dumps[: np.clip(LEARNING_VALUES // (2 * min(channels, MOST_BINS) * self._baselines), 1, 128)]
+
+    def _learn(self, chunks: Iterable[Cells], dumps: int, known: Array | None) -> Array:
         dense = None
-        for cell, values, weight in self._chunks(description, dumps):
+        for cell, values, weight in chunks:
             if dense is None:
-                dense = np.zeros((len(dumps) * self._baselines, *values.shape[1:]), np.complex64)
+                dense = np.zeros((dumps * self._baselines, *values.shape[1:]), np.complex64)
             size = np.abs(values)
-            sample = size[:: 1 + len(size) // 256]
+            sample = size[:: 1 + len(size) // 64]
             usual = np.median(sample[sample > 0]) if sample.any() else size.max()
-            dense[cell] = np.where(size <= 20 * usual, values, 0) * weight
+            dense[cell] = values * (np.repeat(weight, size.shape[1] // weight.shape[1], axis=1) * (size <= 20 * usual))
         if dense is None:
             return known  # type: ignore[return-value]
         if known is None:
             known = np.zeros((len(self.antennas), *dense.shape[1:]), np.complex64)
-        return phases.bandpass(dense.reshape(len(dumps), -1, *dense.shape[1:]), len(self.antennas), known)
+        return phases.bandpass(dense.reshape(dumps, -1, *dense.shape[1:]), len(self.antennas), known)
 
-    def _average(self, description: int, dumps: Array, shape: Array) -> tuple[Array, Array, Array]:
+    def _average(self, chunks: Iterable[Cells], dumps: int, shape: Array) -> tuple[Array, Array, Array]:
         """Sums and weights [time, baseline], and which dumps hold data whose constant phase is unknown."""
-        undo = np.ascontiguousarray(np.moveaxis(phases.on_baselines(np.moveaxis(shape, 0, -1)), -1, 0).conj())
-        size, complete = len(dumps) * self._baselines, bool(shape.all())
-        sums, total, unlearnt = np.zeros(size, complex), np.zeros(size), np.zeros(len(dumps), bool)
-        for cell, values, weight in self._chunks(description, dumps):
+        one, two = np.triu_indices(len(shape), 1)
+        undo, size, complete = shape.conj()[one] * shape[two], dumps * self._baselines, bool(shape.all())
+        sums, total, unlearnt = np.zeros(size, complex), np.zeros(size), np.zeros(dumps, bool)
+        for cell, values, weight in chunks:
             turn = undo[cell % self._baselines]
             if not complete:
                 unlearnt[cell[((turn == 0) & (weight > 0)).any(axis=(1, 2))] // self._baselines] = True
                 weight = weight * (turn != 0)
             values *= turn
-            np.add.at(total, cell, weight.sum(axis=(1, 2)) * (values.shape[1] // weight.shape[1]))
+            # `add.at` is ten times quicker where the types agree.
+            np.add.at(total, cell, weight.sum(axis=(1, 2), dtype=float) * (values.shape[1] // weight.shape[1]))
             if weight.shape[1] == 1:
                 values = np.ones((1, values.shape[1]), np.complex64) @ values
-            np.add.at(sums, cell, (values * weight).sum(axis=(1, 2)))
-        return *_sane(sums.reshape(len(dumps), -1), total.reshape(len(dumps), -1)), unlearnt
+            np.add.at(sums, cell, np.einsum("rch,rch->r", values, weight).astype(complex))
+        return *_sane(sums.reshape(dumps, -1), total.reshape(dumps, -1)), unlearnt
 
-    def _chunks(self, description: int, dumps: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Each row's cell (dump x baseline), visibilities [row, bin, hand], and weights [row, bin or 1, hand]."""
+    def _chunks(self, description: int, dumps: Array, before: int = 0) -> Iterator[Cells]:
+        """The cells are counted as if so many dumps came `before` these."""
         pick = (self._runs.description == description) & np.isin(self._dump, dumps)
         runs, setup = self._runs[pick], self._observation.descriptions[description]
         rows = runs.rows()
@@ -127,7 +140,7 @@ class Reader:
             when = dump[chunk.rows]
             on = self._on_source[dumps[when], chunk.one] & self._on_source[dumps[when], chunk.two]
             chunk.values[~on], chunk.weight[~on] = 0, 0
-            yield when * self._baselines + self._baseline[one, two], chunk.values, chunk.weight
+            yield (before + when) * self._baselines + self._baseline[one, two], chunk.values, chunk.weight
 
 
 def _sane(sums: Array, weight: Array) -> tuple[Array, Array]:

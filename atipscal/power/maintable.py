@@ -1,7 +1,6 @@
 """Power in the main table's autocorrelation rows: radiometers, square-law detectors and the correlator's own."""
 
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache, partial
 
@@ -21,7 +20,7 @@ from .bands import passband
 from .grid import thinned, working_cadence
 from .spool import Samples, Spool, spooled
 
-CHUNK_ROWS, CHUNK_VALUES = 100_000, 500_000  # read at once
+CHUNK_ROWS, CHUNK_VALUES = 30_000, 120_000  # read at once
 WVR_RANGE_K = (2.7, 320.0)
 LOAD_K = 255.0  # in every filter: a load that no intent marks, or a sky too thick to measure
 
@@ -139,9 +138,9 @@ def _pieces(
         log.progress(f"reading power in window {setup.window}, {start / len(runs):.0%}")
         some = runs[start + np.argsort(runs.first[start:end])]
         rows, source = some.rows(), some.each_row(observation.fields.source[some.field])
-        with observation.table.select(rows) as table:
+        with observation.table.view(rows) as table:
             own = table.read("DATA_DESC_ID") == description
-            with nullcontext(table) if own.all() else table.select(np.flatnonzero(own)) as kept:
+            with table.view(np.flatnonzero(own)) as kept:
                 holding = [c for c in ([name] if name else ["FLOAT_DATA", "DATA"]) if kept.cell(c, 0) is not None]
                 if holding:
                     keys = Samples(kept.read("TIME"), kept.read("ANTENNA1"), np.zeros((kept.rows, 0)), source[own])
@@ -160,7 +159,7 @@ def _spectra(table: Table, name: str, hands: Array) -> Iterator[tuple[slice, Arr
         values = (
             values[..., hands] if values.shape[2] > max(hands.max(), 1) and len(hands) < values.shape[2] else values
         )
-        yield slice(part.first, part.first + part.rows), values
+        yield slice(start := part.first - table.first, start + part.rows), values
 
 
 def _channel_mean(values: Array, antenna: Array, usual: Callable[[], Array]) -> Array:
