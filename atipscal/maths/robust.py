@@ -60,3 +60,15 @@ def unit(values: Array) -> Array:
 
 def wrap(radians: Array) -> Array:
     return (radians + np.pi) % (2 * np.pi) - np.pi
+
+
+def block_means(values: Array, label: Array) -> Array:
+    """The mean [block, ...] of each stretch of `values` [time, ...] with one `label` [time]."""
+    first, good = np.flatnonzero(np.r_[True, np.diff(label) != 0]), np.isfinite(values)
+    return divide(np.add.reduceat(np.where(good, values, 0), first), np.add.reduceat(good, first, dtype=float))
+
+
+def without_mean_share(about_mean: Array, count: int) -> Array:
+    """Variances of `count` independent series, from theirs about their mean, which holds a share of each."""
+    own = (about_mean - about_mean.mean() / (count - 1)) * count / (count - 2) if count > 2 else 2 * about_mean
+    return np.maximum(own, np.median(about_mean) / 2)

@@ -1,20 +1,26 @@
-"""The default method's first stage: power and calibrator in step, with the lag, the signs and first weights."""
+"""Bring power and calibrator into step: the lags, each window's sign, and first weights and gains."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..maths import contrasts, robust
 from ..physics.transfer import Sky
 from ..prepare import calibrator as calibrators
-from ..prepare.bands import Channels, prepare
+from ..prepare.bands import Bands, prepare
 from ..prepare.calibrator import Calibrator
 from ..prepare.place import place
 from ..prepare.problem import FEWEST_SAMPLES, Problem
-from ..records import Array
-from . import alignment, response
-from .response import Prior
+from ..records import Array, Phases
+from . import lags, regression
+from .bounds import Bounds, bounds
+from .weights import Prior, fit_weights, prior
 
-FEWEST_CONTRASTS = 12
+FEWEST_CONTRASTS = 12  # within scans; twice as many if those between scans must make up the number
+WRAPPING = 0.6  # the coherence from dump to dump below which whole turns may be lost
+NOT_ALMA = 2.5  # standard errors that it takes to believe a WVR of the other sign
+NEAR_LAG_S = 3.0  # searched again, once the samples have been given to the right scans
+SETTLED_S = 0.2  # a lag that moves less than this is not worth preparing the power again
 
 
 class Declined(Exception):
@@ -23,85 +29,130 @@ class Declined(Exception):
 
 @dataclass(frozen=True)
 class Aligned:
-    """Power and calibrator in step, with first weights."""
-
-    channels: Channels
+    bands: Bands
     prior: Prior
     weights: Array  # [band]
     lag_s: float
+    own_lag_s: Array  # [antenna], beyond `lag_s`
     signs: Array  # [calibrator window]
     calibrator: Calibrator | None
+    gain: Array  # [antenna], fractional correction
+    units_per_m: float = 1.0  # how the weighted bands answer the calibrator's path; their own noise does not bias it
+    bounds: Bounds | None = None
+
+    def on_calibrator(self, values: Array, late_s: float = 0.0) -> Array:
+        """`values` [time, ...] averaged over the calibrator's dumps."""
+        assert self.calibrator is not None
+        return self.calibrator.sample(values, self.bands.time_s - late_s, self.bands.segment, self.bands.cadence_s)
 
 
 def align(problem: Problem) -> Aligned:
-    """Find the lag and the signs, and weights good enough to fit the smoother with."""
     sky, phases, settings = Sky(problem.profile, problem.power.band_hz), problem.phases, problem.settings
-    lag_s, rad_per_m = settings.lag_s or 0.0, problem.windows.rad_per_m[problem.solved]
-    channels = _channels(problem, sky, lag_s)
-    prior, fixed = _prior(problem, channels), problem.fixed_signs()[problem.solved]
-    unaided = Aligned(channels, prior, prior.weights, lag_s, np.where(fixed == 0, 1.0, fixed), None)
+    fixed, none = problem.fixed_signs()[problem.solved], np.zeros(len(problem.schedule.observing))
+
+    def prepared(lag_s: float, own_s: Array, signs: Array, calibrator: Calibrator | None) -> Aligned:
+        bands = _bands(problem, sky, lag_s, own_s)
+        model = prior(problem, bands)
+        return Aligned(bands, model, model.weights, lag_s, own_s, signs, calibrator, none)
+
+    found = unaided = prepared(settings.lag_s or 0.0, none, np.where(fixed == 0, 1.0, fixed), None)
     if phases is None:
         return unaided
-    calibrator = calibrators.build(phases, problem.schedule, rad_per_m)
-    signs, guide, late_s = calibrators.relative_signs(calibrator), None, 0.0
-    reach_s = alignment.LONGEST_LAG_S if settings.lag_s is None else 0.0
-    if calibrators.coherence(calibrators.steps(phases.phase, calibrator.segment)) < 0.6 and (
-        found := alignment.search_wrapped(channels, prior.weights, phases, calibrator, rad_per_m, reach_s)
-    ):
-        scale, late_s, signs = found
-        guide = scale * on_calibrator(calibrator, channels, channels.excess, late_s) @ prior.weights
-    calibrator = calibrators.build(phases, problem.schedule, rad_per_m * signs, guide)
-    if reach_s and (late_s := alignment.find_lag(channels, calibrator)):
-        lag_s = late_s
-        channels = _channels(problem, sky, lag_s)
-        if abs(lag_s) > channels.cadence_s:  # samples were given to the wrong scans
-            late_s = alignment.find_lag(channels, calibrator, 3.0)
-            lag_s, channels = lag_s + late_s, _channels(problem, sky, lag_s + late_s) if late_s else channels
-        prior = _prior(problem, channels)
-    sampled = on_calibrator(calibrator, channels, channels.excess)
-    x, p = calibrator.compare(sampled)
-    kind = calibrator.edges.kind
-    if np.isfinite(p[kind == 0]).sum() < FEWEST_CONTRASTS and np.isfinite(p).sum() < 2 * FEWEST_CONTRASTS:
-        return replace(unaided, channels=channels)
-    value, error = alignment.slope(x @ prior.weights, p, kind, response.importance(p, kind) * (kind >= 0)[:, None])
-    if value < (-2.5 * error if problem.power.carrier == "wvr" else 0):  # a WVR is ALMA's, unless it plainly is not
-        signs = -signs
-    signs, weights = np.where(fixed == 0, signs, fixed), prior.weights
-    calibrator = calibrators.build(phases, problem.schedule, rad_per_m * signs, guide)
-    for turn in range(2):
-        if settings.scale == "fit":
-            x, p = calibrator.compare(sampled)
-            pick = (calibrator.edges.kind >= 0) | bool(turn)
-            weights = response.fit_weights(x[pick], p[pick], calibrator.edges.kind[pick], prior)[0]
-        if not turn:
-            calibrator = calibrators.build(phases, problem.schedule, rad_per_m * signs, sampled @ weights)
-    return Aligned(channels, prior, weights, lag_s, signs, calibrator)
+    found, guide = _first_signs(problem, phases, found)
+    if settings.lag_s is None and (late_s := lags.of_array(found.bands, _calibrator(found))):
+        found = prepared(late_s, none, found.signs, found.calibrator)
+        if abs(late_s) > found.bands.cadence_s and (
+            more_s := lags.of_array(found.bands, _calibrator(found), NEAR_LAG_S)
+        ):
+            found = prepared(late_s + more_s, none, found.signs, found.calibrator)
+    measured, kind = (
+        _calibrator(found).compare(found.on_calibrator(found.bands.excess))[1],
+        _calibrator(found).edges.kind,
+    )
+    if np.isfinite(measured[kind == 0]).sum() < FEWEST_CONTRASTS and np.isfinite(measured).sum() < 2 * FEWEST_CONTRASTS:
+        return replace(found, signs=unaided.signs, calibrator=None)
+    found = _signed(problem, phases, found, guide, fixed)
+    for _ in range(2 * (settings.lag_s is None)):
+        own_s = lags.of_antennas(found.bands, found.weights, _calibrator(found), found.own_lag_s)
+        if np.abs(own_s - found.own_lag_s).max() < SETTLED_S:
+            break
+        middle_s = float(np.median(own_s[found.bands.alive]))
+        found = prepared(found.lag_s + middle_s, (own_s - middle_s) * found.bands.alive, found.signs, found.calibrator)
+    return _weighted(problem, phases, found)
 
 
-def _channels(problem: Problem, sky: Sky, lag_s: float) -> Channels:
+def _calibrator(found: Aligned) -> Calibrator:
+    assert found.calibrator is not None
+    return found.calibrator
+
+
+def rebuilt(problem: Problem, phases: Phases, signs: Array, guide_m: Array | None) -> Calibrator:
+    return calibrators.build(phases, problem.schedule, problem.windows.rad_per_m[problem.solved] * signs, guide_m)
+
+
+def _bands(problem: Problem, sky: Sky, lag_s: float, own_lag_s: Array) -> Bands:
     placed = place(problem.power, problem.antennas, problem.schedule, lag_s)
     per_source = np.bincount(problem.schedule.source[placed.segment], minlength=1).max()
     if per_source < FEWEST_SAMPLES or not (np.diff(placed.segment) == 0).any():
         raise Declined(
             f"the power is too sparse to follow the atmosphere: {len(placed.time_s)} sample times on the sky"
         )
-    channels = prepare(problem.power, placed, problem.schedule, sky)
-    if channels is None or (np.isfinite(channels.excess[..., 0]).sum(axis=1) >= 2).sum() < FEWEST_SAMPLES:
+    bands = prepare(problem.power, placed, problem.schedule, sky, own_lag_s)
+    if bands is None or (np.isfinite(bands.excess[..., 0]).sum(axis=1) >= 2).sum() < FEWEST_SAMPLES:
         raise Declined("fewer than two antennas have a working detector at the same time")
-    return channels
+    return bands
 
 
-def _prior(problem: Problem, channels: Channels) -> Prior:
-    if problem.power.unit != "K":
-        return response.model_prior(channels, None)
-    # Between the lines, models of the vapour's continuum differ by a fifth.
-    error = 0.05 if problem.power.carrier == "wvr" else 0.25
-    prior = response.model_prior(channels, float(np.hypot(error, (problem.windows.dispersion[0] - 1) / 2)))
-    if isinstance(problem.settings.scale, str):
-        return prior
-    model = problem.degrees_per_m / channels.kelvin_per_m.mean()
-    return replace(prior, weights=prior.weights * abs(problem.settings.scale) / model)
+def _first_signs(problem: Problem, phases: Phases, found: Aligned) -> tuple[Aligned, Array | None]:
+    """Signs under which all windows move alike, and the path [dump, antenna] to unwrap about if they wrap."""
+    calibrator = rebuilt(problem, phases, np.ones(len(phases.windows)), None)
+    found, guide = replace(found, signs=calibrators.relative_signs(calibrator), calibrator=calibrator), None
+    if calibrators.coherence(calibrators.steps(phases.phase, calibrator.segment)) < WRAPPING:
+        reach_s = lags.LONGEST_LAG_S if problem.settings.lag_s is None else 0.0
+        rad_per_m = problem.windows.rad_per_m[problem.solved]
+        if smooth := lags.search_wrapped(found.bands, found.weights, phases, calibrator, rad_per_m, reach_s):
+            found = replace(found, signs=smooth[2])
+            guide = smooth[0] * found.on_calibrator(found.bands.excess, smooth[1]) @ found.weights
+    if guide is not None or (found.signs < 0).any():
+        found = replace(found, calibrator=rebuilt(problem, phases, found.signs, guide))
+    return _signed(problem, phases, found, guide, 0 * found.signs) if calibrator.tuning.any() else found, guide
 
 
-def on_calibrator(calibrator: Calibrator, channels: Channels, values: Array, late_s: float = 0.0) -> Array:
-    return calibrator.sample(values, channels.time_s - late_s, channels.segment, channels.cadence_s)
+def _signed(problem: Problem, phases: Phases, found: Aligned, guide_m: Array | None, fixed: Array) -> Aligned:
+    """With each tuning's windows turned to follow the power, which is all that the tunings have in common."""
+    calibrator, signs = _calibrator(found), found.signs.copy()
+    predicted, measured = calibrator.compare(found.on_calibrator(found.bands.excess @ found.weights)[..., None])
+    kind, tuning = calibrator.edges.kind, calibrator.tuning[calibrator.edges.edges[:, 0]]
+    for one in np.unique(tuning):
+        weight = regression.importance(measured, kind) * ((kind >= 0) & (tuning == one))[:, None]
+        value, error = regression.slope(predicted[..., 0], measured, kind, weight)
+        if value < (-NOT_ALMA * error if problem.power.carrier == "wvr" else 0):
+            signs[calibrator.window_tuning == one] *= -1
+    signs = np.where(fixed == 0, signs, fixed)
+    if (signs == found.signs).all():
+        return found
+    return replace(found, signs=signs, calibrator=rebuilt(problem, phases, signs, guide_m))
+
+
+def _weighted(problem: Problem, phases: Phases, found: Aligned) -> Aligned:
+    """With weights and gains good enough to measure the sky and the drift with."""
+    bands, calibrator, weights = found.bands, _calibrator(found), found.weights
+    sampled, fitting = found.on_calibrator(bands.excess), problem.settings.scale == "fit"
+    for turn in range(2):  # first within scans, where no turn can be lost
+        if turn:
+            calibrator = rebuilt(problem, phases, found.signs, sampled @ weights)
+        (power, measured), kind = calibrator.compare(sampled), calibrator.edges.kind
+        if fitting:
+            pick = (kind >= 0) | bool(turn)
+            weights = fit_weights(power[pick], measured[pick], kind[pick], found.prior)[0]
+    weights = weights if weights.any() else found.weights
+    predicted, shared = power @ weights, calibrator.edges.of(found.on_calibrator(bands.turbulence @ weights))
+    weight = regression.importance(measured, kind)
+    weight *= regression.trust(predicted - measured, kind, weight)
+    units_per_m = regression.answer(predicted, measured, calibrator.thermal(), weight)
+    total, left = units_per_m * measured + shared[:, None], units_per_m * measured - predicted
+    gain = regression.by_antenna(total, left, kind, weight, bands.gain_error)[0]
+    left -= robust.demean(gain * total)
+    noise = contrasts.white_noise(bands.excess @ weights, bands.segment) ** 2
+    most = bounds(left, noise, bands.cadence_s, units_per_m**2 * calibrator.thermal(), calibrator)
+    return replace(found, weights=weights, calibrator=calibrator, gain=gain, units_per_m=units_per_m, bounds=most)

@@ -1,85 +1,109 @@
-"""Sharpen the pointing offsets with the calibrators' phases.
+"""Sharpen drift and offsets with the calibrators' phases.
 
-Power alone measures an offset only at slews, where the sky jumps as well. A calibrator's track across the sky, and a
-second calibrator, show how the offsets vary with direction without that noise. Only the offsets' few coefficients
-change: the table stays a function of the power, and is no self-calibration.
+Power alone tells an offset from the sky only at slews, where the sky jumps as well. On a calibrator the sky is known,
+so what is left of the power there is drift and offsets, but for dry air and the instrument's own phase.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..maths import robust, timing
-from ..physics import geometry
-from ..prepare.bands import Channels
+from ..maths import likelihood, robust, timing
 from ..prepare.calibrator import Calibrator, coherence
 from ..records import Array
-from .smooth import Offsets
+from .chain import Chain, between_knots
 
-BLOCK_S = 100.0
-MOST_BLOCKS = 200
-POSITION_RAD = 0.6  # the phase per radian of slew that an error in an antenna's position is allowed
-COHERENT = 0.5
-
-
-def correction(
-    offsets: Offsets, scale: float, channels: Channels, calibrator: Calibrator, path: Array, rad_per_m: float
-) -> Array:
-    """What to subtract from `path` [time, antenna]. `scale` is `path` over the smoother's own sum."""
-
-    def sample(values: Array) -> Array:
-        return calibrator.sample(values, channels.time_s, channels.segment, channels.cadence_s)
-
-    change, left = np.zeros(path.shape), (sample(path) - calibrator.path_m)[:, offsets.alive]
-    known = np.isfinite(left).sum(axis=1) >= 2
-    block = _blocks(calibrator)[known]
-    first = timing.bounds(block)[0]
-    if len(first) < 3:
-        return change
-
-    def steps(values: Array) -> Array:
-        """From block to block."""
-        return np.diff(robust.group_means(values[known], block)[first], axis=0)
-
-    jump, moved = robust.demean(steps(left)), np.diff(calibrator.source[calibrator.segment[known][first]]) != 0
-    usable = np.isfinite(jump).mean(axis=1) > 0.7
-    for kind in (moved, ~moved):  # whole turns must not be in doubt
-        usable[kind] &= coherence(jump[kind] * rad_per_m) > COHERENT
-    used = np.flatnonzero(usable)[:MOST_BLOCKS]
-    if len(used) < 2:
-        return change
-    jump, apart_s = np.nan_to_num(jump[used]) @ offsets.to_modes, steps(calibrator.time_s - calibrator.time_s[0])[used]
-    turned = np.linalg.norm(steps(sample(geometry.east_north_up(channels.azimuth, channels.elevation))), axis=1)
-    floor = (POSITION_RAD / rad_per_m * moved * np.nan_to_num(turned, nan=1.0))[used] ** 2
-    designs = [np.nan_to_num(steps(sample(effect))[used]) for effect in offsets.effects]
-    expected = [scale**2 * design @ c @ design.T for design, c in zip(designs, offsets.covariances)]
-    noise = _noise(jump, offsets.group, expected, apart_s, moved[used], floor)
-    modes = np.zeros((len(path), len(offsets.group)))
-    for group, (design, covariance) in enumerate(zip(designs, offsets.covariances)):
-        members = offsets.group == group
-        pull = np.linalg.solve(expected[group] + np.diag(noise), jump[:, members])
-        modes[:, members] = np.nan_to_num(offsets.effects[group]) @ (scale**2 * covariance @ design.T @ pull)
-    change[:, offsets.alive] = modes @ offsets.from_modes
-    return change
+PIECE_S = 50.0  # long scans are cut into pieces, as the drift is
+MOST_VALUES = 900  # steps x antennas; beyond it neighbouring scans are joined
+COHERENT = 0.5  # below it, whole turns between two pieces are in doubt
+DRY_MEMORY_S = 300.0  # after which dry air and the instrument's walk have added as much again
+DRY_SHARES = np.geomspace(0.004, 1, 6)  # tried, of the variance of the steps
+WILD = 4.5  # standard deviations, past which a step is a jump of the phase
 
 
-def _blocks(calibrator: Calibrator) -> Array:
-    """Labels [time] that cut long scans into pieces."""
-    return timing.blocks(calibrator.time_s, calibrator.segment, max(BLOCK_S, calibrator.width_s.sum() / MOST_BLOCKS))
+@dataclass(frozen=True)
+class Anchors:
+    """The power less the calibrator's path, from one piece of a scan to the next, in the power's units."""
+
+    steps: Array  # [step, antenna]; NaN where unknown or in doubt
+    weights: Array  # [step, time]: the same steps of any series at the power's times
+    wander: Array  # [step, step]: the covariance of what dry air and the instrument add, up to a factor
 
 
-def _noise(jump: Array, group: Array, expected: list[Array], apart_s: Array, moved: Array, floor: Array) -> Array:
-    """The likeliest variance [step] of what is no offset in `jump` [step, mode].
+def anchors(left: Array, calibrator: Calibrator, time_s: Array, segment: Array, rad_per_unit: float) -> Anchors | None:
+    """`left` [dump, antenna] is the power less the path, and `time_s` and `segment` [time] are the power's."""
+    used = (np.isfinite(left).sum(axis=1) >= 2) & (calibrator.time_s >= time_s[0]) & (calibrator.time_s <= time_s[-1])
+    used &= np.isin(calibrator.segment, segment)
+    if used.sum() < 2:
+        return None
+    left, when_s, scan, series = left[used], calibrator.time_s[used], calibrator.segment[used], calibrator.series[used]
+    first, stop = timing.bounds(scan)
+    parts = np.repeat(np.rint((when_s[stop - 1] - when_s[first]) / PIECE_S).clip(1), stop - first)
+    part = (np.arange(len(scan)) - np.repeat(first, stop - first)) * parts // np.repeat(stop - first, stop - first)
+    piece = np.cumsum(np.r_[0, (np.diff(scan) != 0) | (np.diff(part) != 0)])
+    piece //= 1 + piece[-1] * min(left.shape[1], 32) // MOST_VALUES
+    piece = np.cumsum(np.r_[0, (np.diff(piece) != 0) | (np.diff(series) != 0)])
+    first, stop = timing.bounds(piece)
+    order = np.argsort(calibrator.tuning[used][first], kind="stable")
+    alike = np.diff(calibrator.tuning[used][first][order]) == 0
+    earlier, later = order[:-1][alike], order[1:][alike]
+    level, epoch = robust.block_means(robust.demean(left), piece), calibrator.epoch[used]
+    level[np.add.reduceat(np.isfinite(left), first) < 0.7 * (stop - first)[:, None]] = np.nan
+    steps = np.where(epoch[stop[later] - 1] == epoch[first[earlier]], level[later] - level[earlier], np.nan)
+    moved = series[first[later]] != series[first[earlier]]
+    for kind in (moved, ~moved):
+        if coherence(steps[kind] * rad_per_unit) < COHERENT:
+            steps[kind] = np.nan
+    kept = np.isfinite(steps).sum(axis=1) >= 2
+    if kept.sum() < 2:
+        return None
+    differences = (np.eye(len(first))[later] - np.eye(len(first))[earlier])[kept]
+    reach_s = calibrator.width_s[used] / 2
+    spans = np.array([_span(time_s, segment, when_s[a:b], reach_s[a:b], scan[a:b]) for a, b in zip(first, stop)])
+    since_s = robust.block_means(when_s - when_s[0], piece)
+    wander = differences @ (np.eye(len(first)) + np.minimum.outer(since_s, since_s) / DRY_MEMORY_S) @ differences.T
+    return Anchors(steps[kept], differences @ spans, wander / np.diag(wander).mean())
 
-    That is drift and dry air, and where the source has `moved`, perhaps a step in the instrument's phase.
-    """
 
-    def cost(noise: Array) -> float:
-        total = 0.0
-        for number, covariance in enumerate(expected):
-            own, matrix = jump[:, group == number], covariance + np.diag(noise)
-            total += (own * np.linalg.solve(matrix, own)).sum() + own.shape[1] * np.linalg.slogdet(matrix)[1]
-        return total
+def _span(time_s: Array, segment: Array, dumps_s: Array, reach_s: Array, scans: Array) -> Array:
+    """Weights [time] that average over some dumps."""
+    own = np.isin(segment, scans)
+    inside = own & (time_s >= dumps_s[0] - reach_s[0]) & (time_s <= dumps_s[-1] + reach_s[-1])
+    inside[np.where(own, np.abs(time_s - dumps_s.mean()), np.inf).argmin()] = True
+    return inside / inside.sum()
 
-    wander = (1 + apart_s / 100) / np.mean(1 + apart_s / 100) * np.mean(jump**2)
-    noise = min((level * wander + floor for level in np.geomspace(0.01, 1.5, 10)), key=cost)
-    largest = np.mean(jump**2, axis=1).max()
-    return min((noise + share * largest * moved for share in (0, 0.03, 0.1, 0.3, 1)), key=cost)
+
+@dataclass(frozen=True)
+class Tied:
+    """The anchors as independent surprises [value], given the offsets' coefficients."""
+
+    drift: Array  # [value, knot x antenna], how each depends on the drift, whitened as the chain's
+    design: Array  # [value, shape x antenna]
+    data: Array  # [value]
+
+
+def tie(found: Anchors, chain: Chain, axis_s: Array, shapes: Array, weights: Array, covariance: Array) -> Tied | None:
+    """`covariance` is that of the coefficients of all `shapes` [time, shape] by the power alone."""
+    steps, count = found.steps[:, chain.members], len(chain.members)
+    each, known = np.eye(count), np.isfinite(steps).ravel()
+    if known.sum() < 4:
+        return None
+    drift = chain.factor.forward(np.kron(found.weights @ between_knots(chain.knots_s, axis_s), each)[known].T.copy()).T
+    design, split = np.kron(found.weights @ shapes, each)[known], len(chain.normal)
+    design[:, :split] -= drift @ chain.coupling
+    data = steps.ravel()[known] - drift @ (chain.drift_pull @ weights)
+    size = float(robust.mean(robust.demean(steps) ** 2))
+    common = np.kron(np.eye(len(steps)), np.full((count, count), 1e3 * max(size, np.nanmax(steps**2))))
+    own, wander = drift @ drift.T + common[np.ix_(known, known)], np.kron(found.wander, each)[np.ix_(known, known)]
+    total = own + design @ covariance @ design.T
+    surprise = data - design @ (covariance[:, :split] @ (chain.pull @ weights))
+    tried = []
+    for share in DRY_SHARES:
+        white = likelihood.whitener(total + share * size * wander)
+        pull, sure = white.T @ (white @ surprise), (white**2).sum(axis=0)
+        tried.append((surprise @ pull / 2 - np.log(np.diag(white)).sum(), np.abs(pull) < WILD * np.sqrt(sure)))
+    costs = np.array([cost for cost, _ in tried])
+    share = np.exp(np.average(np.log(DRY_SHARES), weights=np.exp(costs.min() - costs)))
+    kept = tried[costs.argmin()][1]
+    white = likelihood.whitener((own + share * size * wander)[np.ix_(kept, kept)])
+    return Tied(white @ drift[kept], white @ design[kept], white @ data[kept])

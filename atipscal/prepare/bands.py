@@ -5,20 +5,33 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..maths import contrasts, robust, timing
+from ..maths.averaging import running_mean
 from ..physics import geometry
 from ..physics.transfer import Response, Sky
 from ..records import Array, Power, Schedule
-from . import strays
-from .clean import clean, join_scans
+from . import guard
+from .clean import join_scans
+from .correction import Trouble
 from .match import Matched, match
 from .place import Placed
+from .samples import sky_only, working_samples
 
-MODEL_STEP_S = 60.0
-GAIN_SPREAD = {"wvr": 0.02, "K": 0.15, "counts": 0.3}
+MODEL_STEP_S = 60.0  # the air mass changes little in this time
+GAIN_SPREAD = {"wvr": 0.02, "K": 0.15, "counts": 0.3}  # expected of the detectors, by what their power is
+COVERED = 0.3  # a band with fewer samples than this share of the fullest is left out
+SLOPE_RANGE = 3.0  # about a band's usual answer to path; a saturated band's is barely known
+FEWEST_KNOWN = 4  # samples, for a detector to count as working
+FEWEST_CHANGES = 20  # from which one band is predicted by the others
+SHARED_S = 4.0  # the array's mean is averaged over this, as its noise would go to every antenna
+_FAULTS = {
+    guard.DEAF: "the detector does not see the sky, and its power is left out",
+    guard.WILD: "the power does not look like the sky on the calibrators, and is left out",
+    guard.STRAYING: "the power strays from the other antennas' by more than the sky can, and is left out",
+}
 
 
 @dataclass(frozen=True)
-class Channels:
+class Bands:
     """`excess` is metres of path by the model where power is in kelvins, and on an unknown scale otherwise."""
 
     time_s: Array  # [time]
@@ -36,71 +49,138 @@ class Channels:
     gain_error: float
     sky_seen: bool
     pwv_mm: float
+    turbulence: Array  # [time, band], `common` less the air mass and the weather's trend
+    relevelled: Array  # [time, antenna], True where a fault has left the level in doubt
+    used: Array  # [band], which of the power's bands these are
+    troubles: tuple[Trouble, ...]
 
     @property
     def alive(self) -> Array:
-        return np.isfinite(self.excess[..., 0]).sum(axis=0) >= 4
+        return np.isfinite(self.excess[..., 0]).sum(axis=0) >= FEWEST_KNOWN
 
 
-def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky) -> Channels | None:
-    """None if fewer than two antennas have a working detector."""
-    time_s, segment, kelvin = placed.time_s, placed.segment, power.unit == "K"
-    matched, levels = [], []
-    for band in range(len(power.band_hz)):
-        streams = np.array([clean(stream, time_s, segment) for stream in placed.values[power.band == band]])
-        matched.append(_match(streams, placed, schedule, power))
-        levels.append(robust.median(streams[0], axis=1) if power.carrier == "wvr" else None)
-    cover = np.array([np.isfinite(m.total).sum() for m in matched])
-    used = np.flatnonzero(cover > 0.3 * cover.max()).tolist()
-    if not used:
+@dataclass(frozen=True)
+class _Paths:
+    used: list[int]
+    matched: list[Matched]  # [band]
+    excess: Array  # [time, antenna, band]
+    common: Array  # [time, band]
+    noise: Array  # [antenna, band]
+
+
+def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky, own_lag_s: Array | None = None) -> Bands | None:
+    """Clean, match, model and guard. None if fewer than two antennas have a working detector."""
+    kelvin, wvr = power.unit == "K", power.carrier == "wvr"
+    placed = sky_only(placed, schedule, wvr) if kelvin else placed
+    placed, cadence_s = working_samples(placed, power.cadence_s, schedule, own_lag_s)
+    grid = placed.segment, schedule.source, cadence_s
+    spread, numbers = GAIN_SPREAD["wvr" if wvr else "K" if kelvin else "counts"], range(len(power.band_hz))
+    streams = np.array([join_scans(stream, placed.time_s, *grid) for stream in placed.values])
+    levels = [robust.median(placed.values[power.band == band][0], axis=1) for band in numbers if wvr]
+    model = _model(sky, placed, np.array(levels) if wvr else None)
+    liquid, usual = np.median(model.liquid, axis=1), np.median(model.kelvin_per_m, axis=1)
+
+    def guarded(bands: list[int], epoch: Array | None) -> tuple[_Paths, guard.Findings] | None:
+        matched = {band: match(streams[power.band == band], *grid, kelvin, spread, epoch) for band in bands}
+        if (paths := _paths(matched, model, kelvin, placed.segment, cadence_s)) is None:
+            return None
+        answer = liquid[paths.used] if kelvin else np.ones(len(paths.used))
+        read = np.stack([band.total for band in paths.matched], axis=-1) / (usual[paths.used] if kelvin else 1)
+        return paths, guard.guard(paths.excess, read, placed, cadence_s, schedule, paths.noise, answer)
+
+    found, troubles, rematched = guarded(list(numbers), None), [], False
+    while found and found[1].state.any():
+        paths, findings = found
+        if (lost := _lost_band(paths, findings)) is not None:
+            what = f"something other than the sky is in {_named(power, paths.used[lost])}, so that band is left out"
+            intruded = (findings.state == guard.INTRUDED) & (findings.intruder == lost)
+            troubles.append(Trouble.where(what, intruded, placed.time_s, placed.segment))
+            found, rematched = guarded([band for band in paths.used if band != paths.used[lost]], None), False
+        elif not rematched:  # the faults have had a say in the gains
+            epoch = np.where(findings.state, -1, findings.relevelled.cumsum(axis=0))
+            found, rematched = guarded(paths.used, epoch), True
+        else:
+            break
+    if found is None:
         return None
-    model = _model(sky, placed, np.array(levels) if power.carrier == "wvr" else None)
-    slope, usual = model.kelvin_per_m[used].T, np.median(model.kelvin_per_m[used], axis=1)
-    slope = np.clip(slope, usual / 3, usual * 3) / (1 if kelvin else usual)  # a saturated band's is barely known
-    excess, common = np.empty((*matched[0].total.shape, len(used))), np.empty(slope.shape)
-    complete = np.logical_and.reduce([np.isfinite(matched[band].total) for band in used])
-    # Every band must be taken about the same antennas, or a missing one would look like cloud.
-    counted = np.where(complete.any(axis=1, keepdims=True), complete, True)
-    for i, band in enumerate(used):
-        shared = robust.mean(matched[band].total, axis=1, weight=counted)
-        excess[..., i], common[:, i] = (matched[band].total - shared[:, None]) / slope[:, i, None], shared / slope[:, i]
-        if kelvin:
-            bend = np.clip(model.curvature_per_m[band, :, None] * excess[..., i], -3, 0.8)
-            excess[..., i] *= robust.divide(-np.log1p(-bend), bend, 1.0)  # brightness saturates as 1 - exp(-opacity)
-    noise = robust.median(contrasts.white_noise(excess, segment), axis=0)
-    _impute(excess, segment, power.cadence_s)
-    channels = Channels(
-        time_s,
-        segment,
-        power.cadence_s,
+    paths, findings = found
+    excess, common = findings.mend(paths.excess), paths.common
+    if findings.state.any():
+        for _ in range(3):  # a shift has moved the antenna's level, and so would move the mean where it drops out
+            excess -= robust.mean(robust.demean(excess, axis=1), axis=0)
+        excess, common = _about_mean(excess + common[:, None])
+    bands = Bands(
+        placed.time_s,
+        placed.segment,
+        cadence_s,
         placed.azimuth,
         placed.elevation,
         excess,
         common,
-        noise,
-        np.median(model.liquid[used], axis=1),
-        usual,
-        np.array([matched[band].units for band in used]).T * (usual if kelvin else 1),
-        robust.mean(np.array([matched[band].gain for band in used]), axis=0),
-        float(np.median([matched[band].gain_error for band in used])),
-        any(matched[band].sky_seen for band in used),
+        robust.median(paths.noise, axis=0),
+        liquid[paths.used],
+        usual[paths.used],
+        np.array([band.units for band in paths.matched]).T * (usual[paths.used] if kelvin else 1),
+        robust.mean(np.array([band.gain for band in paths.matched]), axis=0),
+        float(np.median([band.gain_error for band in paths.matched])),
+        any(band.sky_seen for band in paths.matched),
         model.pwv_mm,
+        _turbulence(common, placed, schedule.source, cadence_s),
+        findings.relevelled,
+        np.array(paths.used),
+        (*troubles, *_troubles(findings, [_named(power, band) for band in paths.used], placed)),
     )
-    return channels if channels.alive.sum() >= 2 and (noise > 0).all() else None
+    return bands if bands.alive.sum() >= 2 and (bands.noise > 0).all() else None
 
 
-def _match(streams: Array, placed: Placed, schedule: Schedule, power: Power) -> Matched:
-    """Match one band's streams [stream, time, antenna], and again if a detector's straying had to be taken out."""
-    kelvin, grid = power.unit == "K", (placed.segment, schedule.source, power.cadence_s)
-    spread = GAIN_SPREAD["wvr" if power.carrier == "wvr" else "K" if kelvin else "counts"]
-    streams = np.array([join_scans(stream, placed.time_s, *grid) for stream in streams])
-    matched = match(streams, *grid, kelvin, spread)
-    shift = strays.find(matched.total, placed.time_s, *grid)
-    if not shift.any():
-        return matched
-    level = robust.mean(streams, axis=1, keepdims=True)
-    as_read = np.where(shift == 0, 0, shift * matched.units * level / robust.mean(level, axis=0))
-    return match(streams - as_read, *grid, kelvin, spread)
+def _paths(
+    matched: dict[int, Matched], model: Response, kelvin: bool, segment: Array, cadence_s: float
+) -> _Paths | None:
+    """Those bands that have enough samples, as path."""
+    cover = {band: np.isfinite(one.total).sum() for band, one in matched.items()}
+    used = [band for band in matched if cover[band] > COVERED * max(cover.values())]
+    if not used:
+        return None
+    slope, usual = model.kelvin_per_m[used].T, np.median(model.kelvin_per_m[used], axis=1)
+    slope = np.clip(slope, usual / SLOPE_RANGE, usual * SLOPE_RANGE) / (1 if kelvin else usual)
+    excess, common = _about_mean(np.stack([matched[band].total for band in used], axis=-1) / slope[:, None])
+    if kelvin:
+        bend = np.clip(model.curvature_per_m[used].T[:, None] * excess, -3, 0.8)
+        excess *= robust.divide(-np.log1p(-bend), bend, 1.0)  # brightness saturates as 1 - exp(-opacity)
+    noise = contrasts.white_noise(excess, segment)
+    _impute(excess, segment, cadence_s)
+    noise = np.where(np.isfinite(noise), noise, robust.median(noise, axis=0))
+    return _Paths(used, [matched[band] for band in used], excess, common, noise)
+
+
+def _about_mean(total: Array) -> tuple[Array, Array]:
+    """`total` [time, antenna, band] less the array's mean [time, band], and that mean."""
+    complete = np.all(np.isfinite(total), axis=-1)
+    # Every band must be taken about the same antennas, or a missing one would look like cloud.
+    counted = np.where(complete.any(axis=1, keepdims=True), complete, True)
+    common = robust.mean(total, axis=1, weight=counted[..., None])
+    return total - common[:, None], common
+
+
+def _lost_band(paths: _Paths, findings: guard.Findings) -> int | None:
+    """The one that has an intruder at most antennas, if any has. The others are better weighted without it."""
+    count = np.bincount(findings.intruder + 1, minlength=len(paths.used) + 1)[1 : len(paths.used) + 1]
+    return int(count.argmax()) if 2 * count.max() > np.isfinite(paths.excess[..., 0]).any(axis=0).sum() else None
+
+
+def _named(power: Power, band: int) -> str:
+    if power.carrier == "wvr":
+        return f"the radiometer's channel {band + 1}"
+    return f"the power at {power.band_hz[band].mean() / 1e9:.1f} GHz"
+
+
+def _troubles(findings: guard.Findings, names: list[str], placed: Placed) -> list[Trouble]:
+    where = {what: findings.state == state for state, what in _FAULTS.items()}
+    causes = [f"something other than the sky is in {name}" for name in names]
+    for number, cause in enumerate([*causes, "there is liquid water, as on a wet window"]):
+        own = (findings.state == guard.INTRUDED) & (findings.intruder == number)
+        where[f"{cause}, and is taken out by comparing the bands"] = own
+    return [Trouble.where(what, pick, placed.time_s, placed.segment) for what, pick in where.items() if pick.any()]
 
 
 def _model(sky: Sky, placed: Placed, wvr_kelvin: Array | None) -> Response:
@@ -127,7 +207,7 @@ def _impute(excess: Array, segment: Array, cadence_s: float) -> None:
         return
     changes = contrasts.within(segment, contrasts.level(cadence_s)).of(excess).reshape(-1, excess.shape[-1])
     whole = changes[np.isfinite(changes).all(axis=1)]
-    covariance = whole.T @ whole if len(whole) > 20 else np.ones((excess.shape[-1],) * 2)
+    covariance = whole.T @ whole if len(whole) > FEWEST_CHANGES else np.ones((excess.shape[-1],) * 2)
     rows = excess[partial]
     patterns, which = np.unique(missing[partial], axis=0, return_inverse=True)
     for number, lacks in enumerate(patterns):
@@ -135,3 +215,13 @@ def _impute(excess: Array, segment: Array, cadence_s: float) -> None:
         weights = np.linalg.lstsq(covariance[np.ix_(~lacks, ~lacks)], covariance[np.ix_(~lacks, lacks)], rcond=1e-9)[0]
         rows[np.ix_(pick, lacks)] = rows[np.ix_(pick, ~lacks)] @ weights
     excess[partial] = rows
+
+
+def _turbulence(common: Array, placed: Placed, source: Array, cadence_s: float) -> Array:
+    """The array's mean [time, band], less what the air mass and a slow trend explain on each source."""
+    shared, airmass = np.nan_to_num(common), geometry.airmass(placed.elevation)
+    for pick in (source[placed.segment] == s for s in np.unique(source[placed.segment])):
+        hours = (placed.time_s[pick] - placed.time_s[pick].mean()) / 3600
+        trends = np.stack([np.ones(len(hours)), hours, airmass[pick] - airmass[pick].mean()], axis=1)
+        shared[pick] -= trends @ np.linalg.lstsq(trends, shared[pick], rcond=1e-6)[0]
+    return running_mean(shared, placed.segment, SHARED_S / cadence_s)

@@ -1,14 +1,18 @@
 """The calibrator's phases in all windows as one unwrapped path, to set beside the power."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ..maths import contrasts, robust, timing
 from ..maths.contrasts import Contrasts
 from ..records import Array, Phases, Schedule
+from . import jumps
 
 LINKED = 0.4  # coherence from scan to scan above which whole turns can be counted
+GUIDED = 0.3  # the least coherence from dump to dump about a guide, for that to be of use
+AS_GOOD, BETTER = 0.02, 0.1  # differences of coherence that are no real loss, and a clear gain
 
 
 @dataclass(frozen=True)
@@ -16,7 +20,11 @@ class Calibrator:
     time_s: Array  # [time]
     width_s: Array  # [time]
     segment: Array  # [time]
-    source: Array  # [segment id]
+    tuning: Array  # [time], a label for the windows that are observed together
+    series: Array  # [time], a label for one source in one tuning
+    window_tuning: Array  # [window]
+    epoch: Array  # [time, antenna], counts the jumps of its phase between scans
+    jumped: Array  # [time, antenna], True just after a jump that lasted
     path_m: Array  # [time, antenna]
     window_m: Array  # [window, time, antenna], each window's own
     thermal_m2: Array  # [time, antenna]
@@ -35,12 +43,23 @@ class Calibrator:
         both[np.isnan(both).any(axis=-1)] = np.nan
         if np.isnan(both[:, np.isfinite(both).any(axis=(0, 2))]).any():
             # An antenna that drops out must not shift the mean of the others.
-            both -= robust.group_means(both, self.source[self.segment])
+            both -= robust.group_means(both, self.series)
             both = robust.demean(both, axis=1)
         changes = self.edges.of(both)
+        changes[self.epoch[self.edges.edges[:, 0]] != self.epoch[self.edges.edges[:, 3] - 1]] = np.nan
         changes[np.isfinite(changes[..., 0]).sum(axis=1) < 2] = np.nan
         changes = robust.demean(changes, axis=1)
         return changes[..., :-1], changes[..., -1]
+
+    def thermal(self) -> Array:
+        """The variance [contrast, antenna] that noise gives each contrast of the path."""
+        sizes = np.diff(self.edges.edges, axis=1)[:, ::2].T
+        return np.sum([mean / size[:, None] for mean, size in zip(self.edges.blocks(self.thermal_m2), sizes)], axis=0)
+
+    def within_scans(self, antennas: Array | slice = slice(None)) -> "Calibrator":
+        """Without the contrasts between scans, and for comparing only these `antennas`."""
+        edges = self.edges[self.edges.kind >= 0]
+        return replace(self, edges=edges, path_m=self.path_m[:, antennas], epoch=self.epoch[:, antennas])
 
 
 def coherence(radians: Array) -> float:
@@ -65,22 +84,38 @@ def build(phases: Phases, schedule: Schedule, rad_per_m: Array, guide_m: Array |
         smooth = coherence(steps(guided, segment))
         plain = coherence(steps(phases.phase, segment))
         # Unwrapping about a wrong guide would copy the guide into the path, and so confirm it.
-        if smooth > 0.3 and smooth > plain - 0.02:
+        if smooth > GUIDED and smooth > plain - AS_GOOD:
             other, other_linked = _unwrap(guided, segment, schedule.source)
-            if other_linked > linked - 0.1 or smooth > plain + 0.1:
+            if other_linked > linked - BETTER or smooth > plain + BETTER:
                 guide, left, linked = np.nan_to_num(guide_m), other, other_linked
+    left, jumped = jumps.mend(left, left + scale * guide, segment)
     left = left / scale
     for _ in range(2):
         left = robust.demean(robust.demean(left, axis=1), axis=2)
     weight = np.where(np.isfinite(left), robust.divide(scale**2, phases.variance, 0), 0)
     # The same weights for a whole segment, so that windows which disagree a little add no noise.
     steady = np.moveaxis(robust.group_means(np.moveaxis(np.where(weight > 0, weight, np.nan), 1, 0), segment), 0, 1)
-    edges = contrasts.within(segment)
+    window_tuning, tuning = _tunings(np.any(np.isfinite(phases.phase), axis=2), segment)
+    series = schedule.source[segment] * (tuning.max() + 1) + tuning
+    by_segment = np.zeros(len(schedule.source), int)
+    by_segment[segment] = series
+    path = robust.mean(left, axis=0, weight=np.nan_to_num(steady))
+    edges, epoch = contrasts.within(segment), np.zeros(path.shape, int)
     if linked > LINKED:
-        edges += contrasts.between(segment, schedule.source)
-    path = robust.mean(left, axis=0, weight=np.nan_to_num(steady)) + guide
+        returns = contrasts.between(segment, by_segment)
+        epoch, lasting = jumps.between_scans(path, path + guide, segment, returns, float(np.abs(rad_per_m).max()))
+        edges, jumped = edges + returns, jumped | (lasting & (guide != 0))
     thermal = robust.divide(1.0, weight.sum(axis=0))
-    return Calibrator(phases.time_s, phases.width_s, segment, schedule.source, path, left + guide, thermal, edges)
+    labels = segment, tuning, series, window_tuning, epoch, jumped
+    return Calibrator(phases.time_s, phases.width_s, *labels, path + guide, left + guide, thermal, edges)
+
+
+def _tunings(present: Array, segment: Array) -> tuple[Array, Array]:
+    """Labels [window] and [time] for windows that share scans, from where each is `present` [window, time]."""
+    first, stop = timing.bounds(segment)
+    in_scan = np.logical_or.reduceat(present, first, axis=1).astype(float)
+    label = connected_components(in_scan @ in_scan.T, directed=False)[1]
+    return label, np.repeat(label[in_scan.argmax(axis=0)], stop - first)
 
 
 def _unwrap(phase: Array, segment: Array, source: Array) -> tuple[Array, float]:
@@ -92,29 +127,31 @@ def _unwrap(phase: Array, segment: Array, source: Array) -> tuple[Array, float]:
     latest = np.maximum.accumulate(np.where(good, np.arange(phase.shape[1])[:, None], 0), axis=1)
     out = np.where(good, np.unwrap(np.take_along_axis(steady, latest, axis=1), axis=1), np.nan)
     last: dict[int, Array] = {}
-    previous, jumps = np.full(phase.shape[::2], np.nan), []
+    previous, returns = np.full(phase.shape[::2], np.nan), []
     for first, stop in zip(*timing.bounds(segment)):
         level, key = robust.mean(out[:, first:stop], axis=1), int(source[segment[first]])
         same = last.get(key, np.full_like(level, np.nan))
-        jumps.append(level - same)
+        returns.append(level - same)
         jump = level - np.where(np.isfinite(same), same, previous)
         shared = np.angle(np.where(np.isfinite(jump), np.exp(1j * np.nan_to_num(jump)), 0).sum(axis=1, keepdims=True))
         shift = np.where(np.isfinite(jump), jump - robust.wrap(jump - shared), shared)
         out[:, first:stop] -= shift[:, None]
         last[key] = np.where(np.isfinite(level), level - shift, same)
         previous = np.where(np.isfinite(level), level - shift, previous)
-    return out, coherence(np.array(jumps))
+    return out, coherence(np.array(returns))
 
 
 def relative_signs(calibrator: Calibrator) -> Array:
-    """+1 or -1 per window, so that all move with the first. It needs no power."""
+    """+1 or -1 per window, so that all move with the first of their tuning. It needs no power."""
     edges = calibrator.edges[calibrator.edges.kind >= 0]
     changes = np.nan_to_num(robust.demean(edges.of(np.moveaxis(calibrator.window_m, 0, 1)), axis=2))
     together = np.einsum("cwa,cva->wv", changes, changes)
-    size = np.sqrt(np.diag(together))
-    lead = np.linalg.eigh(robust.divide(together, np.outer(size, size), 0))[1][:, -1]
-    sign = np.where(lead < 0, -1.0, 1.0)
-    return sign * sign[np.argmax(size > 0)]
+    signs = np.ones(len(together))
+    for own in (np.flatnonzero(calibrator.window_tuning == one) for one in np.unique(calibrator.window_tuning)):
+        size = np.sqrt(np.diag(together)[own])
+        lead = np.linalg.eigh(robust.divide(together[np.ix_(own, own)], np.outer(size, size), 0))[1][:, -1]
+        signs[own] = np.where(lead * lead[np.argmax(size > 0)] < 0, -1.0, 1.0)
+    return signs
 
 
 def scatter(calibrator: Calibrator, estimate: Array) -> tuple[Array, Array]:

@@ -5,7 +5,33 @@ from typing import Any
 
 import numpy as np
 
+from ..maths import timing
 from ..records import Array
+
+
+@dataclass(frozen=True)
+class Trouble:
+    """Something that the user should know of. The result's warning names its antennas, fields and times."""
+
+    what: str  # a clause, with what was done about it
+    antennas: tuple[int, ...]
+    spans_s: Array  # [stretch, 2]
+
+    @classmethod
+    def where(cls, what: str, pick: Array, time_s: Array, segment: Array) -> "Trouble":
+        """Wherever `pick` [time, antenna] is True."""
+        ever = np.any(pick, axis=1)
+        first, stop = timing.bounds(np.where(ever, segment, -1))
+        spans_s = np.stack([time_s[first], time_s[stop - 1]], axis=1)[ever[first]]
+        return cls(what, tuple(np.flatnonzero(pick.any(axis=0)).tolist()), spans_s)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The variance of path that gain solutions leave. Baselines are ordered as `numpy.triu_indices`."""
+
+    without_m2: Array  # [segment, baseline]; NaN where an antenna does not observe
+    with_m2: Array  # [segment, baseline]
 
 
 @dataclass(frozen=True)
@@ -19,3 +45,6 @@ class Correction:
     figures: dict[str, Any] = field(default_factory=dict)  # for the result
     antennas: dict[int, dict[str, Any]] = field(default_factory=dict)  # for the result, by antenna id
     notes: tuple[str, ...] = ()  # for the log
+    own: Array | None = None  # [time, antenna], True where the path is from the antenna's own power; None if all is
+    troubles: tuple[Trouble, ...] = ()
+    outlook: Outlook | None = None

@@ -20,10 +20,19 @@ class Matched:
     sky_seen: bool  # the antennas rise and fall together
 
 
-def match(streams: Array, segment: Array, source: Array, cadence_s: float, kelvin: bool, spread: float) -> Matched:
+def match(
+    streams: Array,
+    segment: Array,
+    source: Array,
+    cadence_s: float,
+    kelvin: bool,
+    spread: float,
+    epoch: Array | None = None,
+) -> Matched:
     """Bring a band's streams [stream, time, antenna] to one scale, and average them.
 
-    Raw counts become fractions of their mean. `spread` is how far gains are expected to differ.
+    Raw counts become fractions of their mean. `spread` is how far gains are expected to differ. `epoch`
+    [time, antenna] counts the shifts of level that faults have left, and is -1 during one: neither has a say.
     """
     count, times, antennas = streams.shape
     values = streams.transpose(1, 0, 2).reshape(times, -1)
@@ -36,6 +45,11 @@ def match(streams: Array, segment: Array, source: Array, cadence_s: float, kelvi
     edges = contrasts.within(segment, contrasts.level(cadence_s), 2) + contrasts.between(segment, source)
     edges += contrasts.slews(segment, max(1, int(8 / cadence_s)))
     changes, gain, precision = edges.of(values), np.ones(len(level)), np.zeros(len(level))
+    if epoch is not None:
+        epoch = np.tile(epoch, count)
+        changes = edges.of(np.where(epoch < 0, np.nan, values))
+        so_far = np.maximum.accumulate(epoch.clip(0), axis=0)
+        changes[so_far[edges.edges[:, 3] - 1] > so_far[edges.edges[:, 0]]] = np.nan
     for turn in range(3):
         scaled = np.where(alive, changes / gain, np.nan)
         shared = robust.mean(scaled, axis=1) if turn else robust.median(scaled, axis=1)

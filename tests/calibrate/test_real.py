@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter1d
 
 from atipscal import AtipscalError, atipscal
 from atipscal.casa.startup import casatasks
@@ -12,6 +11,7 @@ from atipscal.prepare.clean import clean
 
 from ..support import edit, fingerprint, gains, read, where
 
+WATER_K_PER_M = 60.0  # of path, at 31 GHz
 TABLE = Path("obs.atips")
 SZA = {"calfield": "3C273", "spw": "0~15"}
 
@@ -33,27 +33,22 @@ def test_sza_has_no_intents(real):
 
 
 def _scatter(ms, column):
-    """The rms phase about each baseline's mean, over the first 16 windows."""
-    phases = []
-    for window in range(16):
-        rows = where(ms, lambda get: get("ANTENNA1") != get("ANTENNA2"), DATA_DESC_ID=window, FIELD_ID=_field(ms))
-        baseline = read(ms, "ANTENNA1", rows) * 100 + read(ms, "ANTENNA2", rows)
-        values = read(ms, column, rows)[..., 0]
-        for own in (values[baseline == one] for one in np.unique(baseline)):
-            phases.append(np.angle((own * own.mean(axis=0).conj()).sum(axis=1)))
-    return np.concatenate(phases).std()
+    """The rms unwrapped phase about each baseline's mean, in one window."""
+    rows = where(ms, lambda get: get("ANTENNA1") != get("ANTENNA2"), DATA_DESC_ID=5, FIELD_ID=_field(ms))
+    baseline = read(ms, "ANTENNA1", rows) * 100 + read(ms, "ANTENNA2", rows)
+    phase = np.angle(read(ms, column, rows)[..., 0].sum(axis=1))
+    return np.sqrt(np.mean([np.unwrap(phase[baseline == one]).var() for one in np.unique(baseline)]))
 
 
 def _field(ms):
     return list(read(ms / "FIELD", "NAME")).index("3C273")
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(("sign", "seed"), [(1, 0), (-1, 1), (1, 2)])
 def test_a_path_added_to_sza_is_found_again(real, sign, seed):
     ms = real("sza-tsys.ms")
     time_s = np.unique(read(ms, "TIME"))
-    path_m = 1.5e-3 * gaussian_filter1d(np.random.default_rng(seed).standard_normal((len(time_s), 23)), 1, axis=0)
+    path_m = 1e-3 * np.cumsum(np.random.default_rng(seed).standard_normal((len(time_s), 23)), axis=0)
 
     def path(table, antenna, rows):
         return path_m[np.abs(read(table, "TIME", rows)[:, None] - time_s).argmin(axis=1), read(table, antenna, rows)]
@@ -64,11 +59,13 @@ def test_a_path_added_to_sza_is_found_again(real, sign, seed):
         turn = np.exp(-2j * np.pi * sign * hz * baseline_m[:, None] / 299792458)[..., None]
         edit(ms, "DATA", lambda old, turn=turn: old * turn, rows)
         rows = where(ms / "SYSCAL", SPECTRAL_WINDOW_ID=window)
-        glow_k = 400 * path(ms / "SYSCAL", "ANTENNA_ID", rows)[:, None]
+        glow_k = WATER_K_PER_M * path(ms / "SYSCAL", "ANTENNA_ID", rows)[:, None]
         edit(ms / "SYSCAL", "TSYS", lambda old, glow_k=glow_k: old + glow_k, rows)
     result = atipscal(ms, TABLE, **SZA)
     assert result["applied"]
     assert set(result["signs"].values()) == {sign}
+    true_degrees_per_k = sign * 360 * result["frequency_ghz"] * 1e9 / 299792458 / WATER_K_PER_M
+    assert result["degrees_per_k"] == pytest.approx(true_degrees_per_k, rel=0.25)
     casatasks().applycal(str(ms), field="3C273", spw="0~15", gaintable=[str(TABLE)], calwt=False, flagbackup=False)
     assert _scatter(ms, "CORRECTED_DATA") < _scatter(ms, "DATA") / 2
 

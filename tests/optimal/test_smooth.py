@@ -4,26 +4,36 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from atipscal.optimal import spatial
-from atipscal.optimal.banded import Smoother
-from atipscal.optimal.spectra import SkySpectrum, Spectra
+from atipscal.optimal.fill import from_the_others
+from atipscal.optimal.measure import Makeup, Series
+from atipscal.optimal.smooth import krige
+from atipscal.physics.turbulence import Screen
 
 from ..support import RNGS
 
+SCREEN = Screen(50.0, 500.0, 0.3, 5.0, (8.0, -3.0), 2.0)
+
 
 @given(RNGS)
-def test_the_banded_smoother_is_the_dense_posterior_mean(rng):
-    time_s, sky = np.cumsum(rng.uniform(0.5, 8, 40)), SkySpectrum(*rng.uniform([0.5, 1, 10], [20, 5, 300]))
-    spectra, readings = Spectra(rng.uniform(0.1, 2), rng.uniform(1e-3, 0.1), (sky,)), rng.standard_normal((40, 2))
-    of_sky, since_s = sky.variance * sky.correlation(np.abs(time_s[:, None] - time_s)), time_s - time_s[0]
-    of_rest = spectra.drift * np.minimum(since_s[:, None], since_s) + 1e7 + spectra.noise * np.eye(40)
-    smoother = Smoother(spectra, sky, np.diff(time_s), np.diff(time_s), np.zeros(39, bool))
-    assert smoother.split(readings)[0] == pytest.approx(of_sky @ np.linalg.solve(of_sky + of_rest, readings), abs=1e-4)
+def test_one_window_of_the_smoother_is_the_dense_posterior_mean(rng):
+    time_s, place_m, noise = 2.0 * np.arange(12), rng.uniform(-80, 80, (4, 2)) @ [1, 1j], rng.uniform(0.1, 2, 4)
+    readings = np.where(rng.random((12, 4)) < 0.15, np.nan, rng.standard_normal((12, 4)))
+    readings[:, 0] = rng.standard_normal(12)
+    series = Series(readings, time_s, np.zeros(12, int), 2.0, place_m)
+    found = krige(series, readings[..., None], np.arange(4), Makeup(SCREEN, noise, 0 * noise, True), True)[..., 0]
+    when_s, where_m = np.repeat(time_s, 4), np.tile(place_m, 12)
+    sky = -SCREEN.variogram(where_m[:, None] - where_m, when_s[:, None] - when_s)
+    sky += 1e6 * (when_s[:, None] == when_s)  # the array's mean may be anything
+    known = np.isfinite(readings).ravel()
+    dense = sky[:, known] @ np.linalg.solve(
+        (sky + np.diag(np.tile(noise, 12)))[known][:, known], readings.ravel()[known]
+    )
+    assert found.ravel() == pytest.approx(dense, abs=0.02)
 
 
 def test_the_nearest_neighbour_counts_most():
-    place_m = np.array([0.0, 20, -90, 400, -700])
-    variogram = np.abs(place_m[:, None] - place_m) ** (2 / 3)
-    weights = spatial.neighbour_weights(variogram, np.arange(1, 5), 0)
+    series = Series(np.zeros((1, 5)), np.zeros(1), np.zeros(1, int), 1.0, np.array([0j, 20, -90, 400, -700]))
+    weights = from_the_others(series, Makeup(SCREEN, np.ones(5), np.zeros(5), True))[:, 0]
     assert weights.sum() == pytest.approx(1)
-    assert weights[0] > weights[1] > max(np.abs(weights[2:]))
+    assert weights[0] == 0
+    assert weights[1] > weights[2] > max(np.abs(weights[3:]))

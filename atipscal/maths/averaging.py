@@ -1,0 +1,23 @@
+"""Averages over time that never reach across a change of segment."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..records import Array
+from . import timing
+
+
+def running_mean(values: Array, segment: Array, samples: float) -> Array:
+    """Of `values` [time, ...]."""
+    size = 2 * int(samples / 2) + 1  # odd, so that it is centred
+    pieces = [values[first:stop] for first, stop in zip(*timing.bounds(segment))]
+    return np.concatenate([uniform_filter1d(piece, size, axis=0, mode="nearest") for piece in pieces])
+
+
+def even_blocks(time_s: Array, segment: Array, cadence_s: float, samples: int) -> Array:
+    """Increasing labels [time] that cut each segment into equal pieces of about so many `samples`."""
+    first, stop = timing.bounds(segment)
+    count = np.maximum(np.rint((time_s[stop - 1] - time_s[first]) / cadence_s + 1), 1)
+    parts, place = np.maximum(np.rint(count / samples), 1), timing.since_start(time_s, segment) / cadence_s + 0.5
+    cell = (place * np.repeat(parts / count, stop - first)).astype(int)
+    return np.cumsum(np.r_[0, (np.diff(cell) != 0) | (np.diff(segment) != 0)])

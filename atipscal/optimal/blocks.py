@@ -1,0 +1,106 @@
+"""The power in blocks of a few seconds, and how the screen ties those blocks together, across slews too."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import helmert
+
+from ..maths import likelihood, robust, timing
+from ..maths.averaging import even_blocks
+from ..physics.turbulence import Screen
+from ..records import Array
+from .measure import BLOCK_S, Makeup, Series, points
+
+CHUNK = 24  # blocks that are solved together; the cost goes as its square
+APART_S = 1e8  # segments lie this far apart on `axis_s`, so that they never blend
+HEIGHTS_M = np.geomspace(300, 5000, 7)
+BESIDE_SLEW, MOST_SLEWS, SLEW_ANTENNAS = 3, 16, 10  # enough to show the height
+STEADY = 10.0  # the track's roughness counts as this many changes in each chunk's own
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Means over a few seconds. The arrays are [block, ...]."""
+
+    label: Array  # [time], each sample's block
+    axis_s: Array  # [time]
+    time_s: Array
+    segment: Array
+    source: Array
+    look: Array  # [block, 3]
+    samples: int  # in a whole block
+    length_s: float
+
+    def of(self, values: Array) -> Array:
+        return robust.block_means(values, self.label)
+
+
+def blocks(series: Series, source: Array, look: Array) -> Blocks:
+    """`source` is [time], and `look` [time, 3]."""
+    samples = max(1, round(BLOCK_S / series.cadence_s))
+    label = even_blocks(series.time_s, series.segment, series.cadence_s, samples)
+    lead = timing.bounds(label)[0]
+    time_s = robust.block_means(series.time_s - series.time_s[0], label)
+    look = robust.block_means(look, label)
+    axis_s = series.time_s - series.time_s[0] + APART_S * series.segment
+    return Blocks(label, axis_s, time_s, series.segment[lead], source[lead], look, samples, samples * series.cadence_s)
+
+
+def screen_covariance(screen: Screen, place_m: Array, grid: Blocks, rows: Array) -> Array:
+    pierce_m, source = screen.pierce_m(grid.look[rows]), grid.source[rows]
+    # The wind was measured along a track, so it holds the track's own slow motion. Only slews are left to add.
+    moved_m = np.cumsum(np.r_[0, np.where(np.diff(source) != 0, np.diff(pierce_m), 0)])
+    slewed_m = np.subtract.outer(moved_m, moved_m)
+    if np.isnan(moved_m).any():
+        slewed_m = np.where(np.equal.outer(source, source), 0, np.nan)
+    return screen.covariance(place_m, grid.time_s[rows], grid.length_s, points(grid.samples, grid.length_s), slewed_m)
+
+
+def strengths(path: Array, grid: Blocks) -> Array:
+    """[chunk]: how rough the sky is just then, relative to the whole track."""
+    chunk = np.arange(len(path)) // CHUNK
+    change = robust.demean(np.diff(path, axis=0, prepend=np.nan))
+    change[timing.bounds(grid.segment)[0]] = np.nan
+    rough = robust.divide(robust.block_means(robust.mean(change**2, axis=1), chunk), robust.mean(change**2))
+    worth = np.bincount(chunk, np.isfinite(change).sum(axis=1)) / 4
+    return (np.nan_to_num(rough) * worth + STEADY) / (worth + STEADY)
+
+
+def find_height(series: Series, grid: Blocks, makeup: Makeup) -> Screen:
+    """The screen at the height that best explains the jumps at slews, whatever each pair of sources adds to them."""
+    path = grid.of(series.path)
+    whole = np.isfinite(path).mean(axis=0)
+    members = np.flatnonzero(whole >= min(0.9, np.sort(whole)[-2]))
+    members = members[np.argsort(np.abs(series.place_m[members] - series.place_m[members].mean()))[:SLEW_ANTENNAS]]
+    across, slews = helmert(len(members)), np.flatnonzero(np.diff(grid.source)) + 1
+    slews = slews[:: len(slews) // MOST_SLEWS + 1 | 1]
+    strength = strengths(path, grid)
+    costs = (np.log(HEIGHTS_M / makeup.screen.height_m) / 0.7) ** 2 / 2
+    for number, height_m in enumerate(HEIGHTS_M):
+        pairs: dict[tuple[int, ...], Array] = {}
+        for slew in slews.tolist():
+            rows = np.arange(max(slew - BESIDE_SLEW, 0), min(slew + BESIDE_SLEW, len(path)))
+            rows = rows[np.isin(grid.segment[rows], grid.segment[[slew - 1, slew]])]
+            rows = rows[np.isfinite(path[np.ix_(rows, members)]).all(axis=1)]
+            if len(np.unique(grid.source[rows])) < 2:
+                continue
+            screen = replace(
+                makeup.screen, height_m=height_m, strength=makeup.screen.strength * strength[slew // CHUNK]
+            )
+            screen = replace(screen, own_per_s=screen.own_per_s + float(np.median(makeup.drift)))
+            covariance = screen_covariance(screen, series.place_m[members], grid, rows).reshape(
+                len(rows) * len(members), -1
+            )
+            covariance += np.diag(np.tile(makeup.noise[members] / grid.samples, len(rows)))
+            changes = np.kron(np.diff(np.eye(len(rows)), axis=0), across)
+            white = likelihood.whitener(changes @ covariance @ changes.T)
+            step = np.kron(np.diff(1.0 * (grid.source[rows] == grid.source[rows].max()))[:, None], np.eye(len(across)))
+            design = white @ np.column_stack([step, changes @ path[np.ix_(rows, members)].ravel()])
+            key = tuple(np.unique(grid.source[rows]))
+            pairs[key] = pairs.get(key, 0) + design.T @ design
+            costs[number] -= np.log(np.diag(white)).sum()
+        for normal in pairs.values():
+            factor = np.diag(np.linalg.cholesky(normal + 1e-9 * np.diag(np.diag(normal))))
+            costs[number] += factor[-1] ** 2 / 2 + np.log(factor[:-1]).sum()
+    belief = np.exp((costs.min() - costs) / 2)  # tempered, as one layer is a rough picture
+    return replace(makeup.screen, height_m=float(np.exp(np.average(np.log(HEIGHTS_M), weights=belief))))

@@ -1,0 +1,56 @@
+"""The most noise and drift that each detector can have, by what its power leaves of the calibrator's path.
+
+The power alone cannot tell a detector's wandering from sky that the antenna does not share with the others.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..maths import contrasts, robust
+from ..prepare.calibrator import Calibrator
+from ..records import Array
+from . import regression
+
+FEWEST_CONTRASTS = 12  # for a variance to mean anything
+SLOW_S = 10.0  # over longer blocks a detector's noise no longer hides its drift
+ALIKE = 6.0  # the array's figure counts as this many contrasts in each antenna's own
+WHOLE_SAMPLE = 0.9  # of the cadence; shorter blocks share their samples, and so their noise
+
+
+@dataclass(frozen=True)
+class Bounds:
+    noise: Array  # [antenna], variance per sample; infinite where unknown
+    drift: Array | None  # [antenna], variance per second of a random walk
+
+
+def bounds(left: Array, noise: Array, cadence_s: float, thermal: Array, calibrator: Calibrator) -> Bounds:
+    """`left` and its `thermal` variance are [contrast, antenna]; `noise` [antenna] is by the power alone."""
+    edges, count = calibrator.edges, max(int(np.isfinite(left).any(axis=0).sum()), 2)
+    length_s = np.sum(edges.blocks(calibrator.width_s) * np.diff(edges.edges)[:, ::2].T, axis=0)[:, None] / 2
+    earlier, later = edges.blocks(calibrator.time_s - calibrator.time_s[0])
+    most = np.full(len(noise), np.inf)
+    whole = (edges.kind >= 0) & (length_s[:, 0] >= WHOLE_SAMPLE * cadence_s)
+    quick = np.isfinite(left) & (whole & (edges.kind == edges.kind[whole].min(initial=99)))[:, None]
+    if quick.sum() >= FEWEST_CONTRASTS:
+        variance = left**2 * length_s / cadence_s / 2
+        most = _each(variance, 1.0 * quick, float(robust.median(robust.mean(variance, axis=0, weight=quick))))
+    walk_s = (later - earlier)[:, None] - length_s / 3
+    white = (2 * np.fmin(noise, most) * cadence_s / length_s + np.nan_to_num(thermal)) / walk_s
+    rate = left**2 / walk_s - white
+    slow = np.isfinite(rate) & (walk_s >= min(SLOW_S, np.median(walk_s)))
+    most = robust.without_mean_share(most, count) if np.isfinite(most).all() else most
+    if slow.sum() < FEWEST_CONTRASTS:
+        return Bounds(most, None)
+    weight = slow * regression.importance(left, edges.kind)
+    usual = max(float(robust.median(robust.mean(rate, axis=0, weight=weight))), 0.0)
+    usual = max(usual, float(robust.mean(white, weight=weight)) / np.sqrt(slow.sum()))
+    weight *= (usual / (usual + np.nan_to_num(white))) ** 2
+    return Bounds(most, robust.without_mean_share(_each(rate, weight, usual), count))
+
+
+def _each(variance: Array, weight: Array, usual: float) -> Array:
+    """The weighted mean [antenna] of `variance` [contrast, antenna], shrunk toward the array's `usual` one."""
+    worth = robust.divide(weight.sum(axis=0) ** 2, (weight**2).sum(axis=0), 0) / contrasts.OVERLAP
+    own = np.maximum(np.nan_to_num(robust.mean(variance, axis=0, weight=weight)), 0)
+    return (worth * own + ALIKE * usual) / (worth + ALIKE)

@@ -1,0 +1,99 @@
+"""Fit band weights and antenna gains to the smoothed power, and test them on data that they were not fitted to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..maths import robust
+from ..prepare.calibrator import Calibrator
+from ..prepare.problem import Problem
+from ..records import Array
+from . import regression
+from .align import Aligned, rebuilt
+from .weights import fit_weights
+
+FOLDS = 4
+MIX_SHARE = 0.2  # of what is left of the phase, that a detector's own weights are expected to take out
+GAIN_RANGE = (-0.7, 2.0)  # of a correction; beyond it a detector is broken rather than miscalibrated
+
+
+@dataclass(frozen=True)
+class Response:
+    weights: Array  # [band]
+    gain: Array  # [antenna], fractional correction
+    gain_error: Array  # [antenna]
+    mix: Array  # [antenna, band], each detector's own change of the weights, which leaves its gain alone
+
+    def path(self, sky: Array, shared: Array) -> Array:
+        """From the smoothed bands [time, antenna, band] and their shared part [time, band]."""
+        own = sky @ self.weights
+        scaled = self.gain * (own + (shared @ self.weights)[:, None]) + (sky * self.mix).sum(axis=-1)
+        return own + scaled - robust.mean(scaled, axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Test:
+    """The calibrator, each quarter predicted from the other three. Contrasts are [contrast, antenna]."""
+
+    calibrator: Calibrator
+    measured: Array
+    predicted: Array
+    by_model: Array  # with no fit at all
+    held_out: Array  # [dump, antenna], the path
+
+
+def fit(problem: Problem, aligned: Aligned, sky: Array) -> tuple[Response, Test | None]:
+    """`sky` is [time, antenna, band]. As it is smoothed already, its noise does not bias the weights low."""
+    bands, antennas = aligned.bands, sky.shape[1]
+    given = Response(aligned.weights, np.zeros(antennas), np.full(antennas, bands.gain_error), np.zeros(sky.shape[1:]))
+    if aligned.calibrator is None or problem.phases is None:
+        return given, None
+    sampled, shared = aligned.on_calibrator(sky), aligned.on_calibrator(bands.turbulence)
+    calibrator = rebuilt(problem, problem.phases, aligned.signs, sampled @ aligned.weights)
+    (power, measured), common, kind = calibrator.compare(sampled), calibrator.edges.of(shared), calibrator.edges.kind
+
+    def trained(train: Array) -> Response:
+        if problem.settings.scale != "fit":
+            return given
+        weights, weight = fit_weights(power[train], measured[train], kind[train], aligned.prior)
+        own = power[train] @ weights
+        total = own + (common[train] @ weights)[:, None]
+        mix, left = _mix(power[train], own, measured[train] - own, kind[train], weight, weights)
+        gain, error, _ = regression.by_antenna(total, left, kind[train], weight, bands.gain_error)
+        return Response(weights, np.clip(gain, *GAIN_RANGE), error, mix)
+
+    predicted, held_out = np.full(measured.shape, np.nan), np.full(calibrator.path_m.shape, np.nan)
+    for dumps, test, train in _folds(calibrator, np.isfinite(sampled[..., 0] + calibrator.path_m).any(axis=1)):
+        fold = trained(train)
+        predicted[test], held_out[dumps] = (
+            fold.path(power[test], common[test]),
+            fold.path(sampled[dumps], shared[dumps]),
+        )
+    return trained(np.ones(len(kind), bool)), Test(
+        calibrator, measured, predicted, power @ aligned.prior.weights, held_out
+    )
+
+
+def _mix(power: Array, own: Array, left: Array, kind: Array, weight: Array, weights: Array) -> tuple[Array, Array]:
+    """How far [antenna, band] each detector leans from a band that wanders in it, and what that leaves of `left`.
+
+    The contrasts are `power` [contrast, antenna, band] and its sum `own` by the array's `weights`.
+    """
+    mix, bands, summed = np.zeros(power.shape[1:]), np.nan_to_num(power), np.nan_to_num(own)
+    answer = robust.divide(np.einsum("ca,cab->b", weight * summed, bands), (weight * summed**2).sum(), 0)
+    blind = np.eye(len(weights)) - np.outer(weights, answer)  # its columns see no sky
+    sizes, ways = np.linalg.eigh(blind.T @ np.einsum("ca,cab,cad->bd", weight, bands, bands, optimize=True) @ blind)
+    for size, way in list(zip(sizes, (blind @ ways).T))[:0:-1]:
+        if size > 0:
+            spread = MIX_SHARE * np.sqrt(np.nansum(weight * left**2) / size)
+            lean = regression.by_antenna(power @ way, left, kind, weight, spread)[0]
+            mix, left = mix + np.outer(lean, way), left - robust.demean(lean * (power @ way))
+    return mix, left
+
+
+def _folds(calibrator: Calibrator, usable: Array) -> list[tuple[Array, Array, Array]]:
+    """For each quarter of the `usable` dumps [time]: its dumps, the contrasts that test it, and those that train."""
+    rank = np.cumsum(usable) - usable
+    quarter = np.minimum(rank * FOLDS // max(usable.sum(), 1), FOLDS - 1)
+    first, last = quarter[calibrator.edges.edges[:, 0]], quarter[calibrator.edges.edges[:, 3] - 1]
+    return [(quarter == fold, last == fold, (last < fold) | (first > fold)) for fold in range(FOLDS)]

@@ -1,0 +1,192 @@
+"""Measure what the power is made of: each detector's noise and drift, and the screen with its wind."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import helmert
+
+from ..maths import contrasts, likelihood, robust
+from ..physics.turbulence import Screen, places_m
+from ..prepare.problem import Problem
+from ..records import Array
+from .align import Aligned
+from .bounds import Bounds
+
+BLOCK_S = 7.0  # in a usual wind, about the way from one antenna to the next
+MOST_ANTENNAS, FAR_ANTENNAS = 12, 3  # a screen's few parameters need no more, and the cost goes as the cube
+WINDOW = 6  # blocks in a row whose covariance is fitted
+MOST_DRAWS = 40.0  # of such windows at one time scale: the model is only so good, however long the track
+TRIED_M_S, TRIED_HEADINGS = (3.0, 6.0, 12.0, 24.0), 12
+USUAL_M_S = 10.0
+SURE_WIND = 0.25  # the fractional error below which a wind is reported
+
+
+@dataclass(frozen=True)
+class Series:
+    """The path by the power, about the array's mean."""
+
+    path: Array  # [time, antenna]; NaN where there is none
+    time_s: Array  # [time]
+    segment: Array  # [time]
+    cadence_s: float
+    place_m: Array  # [antenna], east + i north
+
+
+@dataclass(frozen=True)
+class Makeup:
+    screen: Screen
+    noise: Array  # [antenna], variance per sample
+    drift: Array  # [antenna], variance per second of a random walk
+    wind_known: bool
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """Changes from block to block, in windows of a few."""
+
+    samples: int  # in a block
+    changes: int  # in a window
+    seen: Array  # their covariance [change x contrast of antennas] squared
+    draws: float
+
+
+def series_of(problem: Problem, aligned: Aligned, alive: Array) -> Series:
+    """By the first weights, from the detectors that are `alive` [antenna]."""
+    bands = aligned.bands
+    path = np.where(alive, bands.excess @ aligned.weights, np.nan)
+    return Series(path, bands.time_s, bands.segment, bands.cadence_s, places_m(problem.antennas))
+
+
+def measure(series: Series, dish_m: float, bounds: Bounds | None) -> Makeup:
+    noise = np.minimum(_white_noise(series), bounds.noise if bounds else np.inf)
+    unexplained = bounds.drift if bounds else None
+    usual = float(np.median(noise))
+    most = np.full(len(noise), usual / 1000) if unexplained is None else np.maximum(unexplained, usual * 1e-6)
+    chosen = _representatives(series)
+    scales = _scales(series, chosen)
+    across, apart_m = helmert(len(chosen)), np.subtract.outer(series.place_m[chosen], series.place_m[chosen])
+
+    def unpack(values: Array) -> Makeup:
+        """Logarithms, but for the wind and the flattening."""
+        strength, outer_m, beam_m, boiling_m_s, noisier, wander = np.exp(values[:6])
+        east, north, flattening = USUAL_M_S * values[6], USUAL_M_S * values[7], np.tanh(values[8])
+        # What wanders at one antenna alone is drift as far as the calibrator allows, and sky beyond that.
+        drift_share = wander if unexplained is None else wander / np.hypot(1, wander)
+        own = (wander - drift_share) * np.median(most)
+        screen = Screen(strength * (outer_m / 100) ** 1.5, outer_m, flattening, beam_m, (east, north), boiling_m_s, own)
+        return Makeup(screen, noisier * noise, drift_share * most, False)
+
+    def model(values: Array, among: list[_Scale] = scales) -> list[Array]:
+        found = unpack(values)
+        return [_covariance(found, chosen, apart_m, across, series.cadence_s, scale) for scale in among]
+
+    centre = np.r_[np.log([usual, 600.0, max(dish_m, 4.0) / 2, 3.0, 0.9, 1.0]), 0, 0, 0.3]
+    spread = np.array([10, 1.0, 0.7, 1.0, 0.5, 1.5, 1.5, 1.5, 0.3])
+    starts = []
+    for speed in TRIED_M_S:
+        start = centre.copy()
+        start[[3, 6]] = np.log(0.4 * speed), speed / USUAL_M_S
+        start[0] += np.log(_strength(model(start + np.eye(9)[0] * 30, scales[-2:]), scales[-2:])) + 30
+        for heading in np.exp(2j * np.pi * np.arange(TRIED_HEADINGS) / TRIED_HEADINGS):
+            start[6:8] = speed / USUAL_M_S * np.array([heading.real, heading.imag])
+            starts.append(start.copy())
+    middle = scales[1:2] or scales
+    start = min(starts, key=lambda values: likelihood.cost(model(values, middle)[0], middle[0].seen))
+    centre[0] = start[0]
+    seen, draws = [scale.seen for scale in scales], [scale.draws for scale in scales]
+    values, covariance = likelihood.fit(model, seen, draws, start, centre, spread)
+    known = np.trace(covariance[6:8, 6:8]) < SURE_WIND**2 * (values[6:8] ** 2).sum()
+    found = unpack(values)
+    return replace(found, wind_known=bool(known and np.hypot(*found.screen.wind_m_s) > found.screen.boiling_m_s / 2))
+
+
+def _strength(covariances: list[Array], scales: list[_Scale]) -> float:
+    """By how much a model that is all screen must be scaled to give the changes their size."""
+    return min(np.trace(scale.seen) / np.trace(covariance) for covariance, scale in zip(covariances, scales))
+
+
+def _white_noise(series: Series) -> Array:
+    """[antenna]: an upper bound, as the quickest changes hold some sky."""
+    count = np.isfinite(series.path).any(axis=0).sum()
+    about_mean = contrasts.white_noise(robust.demean(series.path), series.segment) ** 2
+    about_mean = np.nan_to_num(about_mean, nan=float(robust.median(about_mean)))
+    return robust.without_mean_share(about_mean, count)
+
+
+def _representatives(series: Series) -> Array:
+    """Antennas with few gaps: the closest cluster, which shows the wind, and a few far ones."""
+    held = np.isfinite(series.path).sum(axis=0)
+    whole = np.flatnonzero(held >= min(0.8 * np.median(held[held > 0]), np.sort(held)[-2]))
+    if len(whole) <= MOST_ANTENNAS:
+        return whole
+    apart_m = np.abs(np.subtract.outer(series.place_m[whole], series.place_m[whole]))
+    near = MOST_ANTENNAS - FAR_ANTENNAS
+    order = np.argsort(apart_m[np.sort(apart_m)[:, :near].sum(axis=1).argmin()])
+    return whole[order[np.r_[:near, np.linspace(near, len(order) - 1, FAR_ANTENNAS).astype(int)]]]
+
+
+def _scales(series: Series, chosen: Array) -> list[_Scale]:
+    """From single samples up to where scans are too short."""
+    path, middle = series.path[:, chosen], max(3, round(BLOCK_S / series.cadence_s))
+    found: list[_Scale] = []
+    run = np.cumsum(np.r_[0, (np.diff(series.segment) != 0) | (np.diff(series.time_s) > 1.5 * series.cadence_s)])
+    for samples in (1, middle, 4 * middle):
+        for changes in range(WINDOW - 1, 0, -1):
+            length = samples * (changes + 1)
+            first = np.arange(0, len(run) - length + 1, max(samples, len(run) // 600))
+            first = first[run[first] == run[first + length - 1]]
+            blocks = path[first[:, None] + np.arange(length)].reshape(len(first), changes + 1, samples, len(chosen))
+            windows = np.diff(robust.mean(blocks, axis=2), axis=1)
+            windows = windows[np.isfinite(windows).all(axis=(1, 2))] @ helmert(len(chosen)).T
+            if len(windows) >= (4 if found else 4 * (changes > 1) or 1):
+                windows = windows.reshape(len(windows), -1)
+                draws = len(windows) * min(max(samples, len(run) // 600) / (samples * changes), 1)
+                seen = windows.T @ windows / len(windows)
+                found.append(_Scale(samples, changes, seen, 1 / (1 / draws + 1 / MOST_DRAWS)))
+                break
+    if not found:
+        raise np.linalg.LinAlgError("no two samples in a row")
+    return found
+
+
+def _covariance(found: Makeup, chosen: Array, apart_m: Array, across: Array, cadence_s: float, scale: _Scale) -> Array:
+    """What `scale.seen` should be. `across` [contrast, antenna] takes out the array's mean."""
+    block_s, count = scale.samples * cadence_s, scale.changes
+    lags_s = block_s * np.arange(count + 1)[:, None, None]
+    variogram = found.screen.variogram(apart_m, lags_s, block_s, points(scale.samples, block_s))
+    variogram = np.concatenate([variogram[1].T[None], variogram])
+    by_lag = np.diff(variogram, 2, axis=0)
+    white, walk = found.noise[chosen] / scale.samples, (found.drift[chosen] + found.screen.own_per_s) * block_s
+    overlap = (1 - scale.samples**-2.0) / 6  # of a walk's neighbouring changes, once it is averaged in blocks
+    by_lag[0] += np.diag(2 * white + (1 - 2 * overlap) * walk)
+    by_lag[1:2] += np.diag(overlap * walk - white)
+    by_lag = across @ by_lag @ across.T
+    both_ways = np.concatenate([by_lag, by_lag[:0:-1].transpose(0, 2, 1)])
+    whole = both_ways[np.subtract.outer(np.arange(count), np.arange(count))].transpose(0, 2, 1, 3)
+    return whole.reshape(count * len(across), -1)
+
+
+def points(samples: int, block_s: float) -> int:
+    """At how many times the screen is taken, for its mean over a block."""
+    return 1 if samples == 1 else 2 if block_s < 2 * BLOCK_S else 3
+
+
+def groups(place_m: Array, members: Array, most: int) -> list[Array]:
+    """`members` cut into compact groups of at most `most`, as the cost of a joint solution goes as its cube."""
+    if len(members) <= most:
+        return [members]
+    about_m = place_m[members] - place_m[members].mean()
+    order = members[np.argsort((about_m * np.exp(-0.5j * np.angle((about_m**2).sum()))).real)]
+    parts = -(-len(members) // most)
+    cut = len(members) * (parts // 2) // parts
+    return groups(place_m, order[:cut], most) + groups(place_m, order[cut:], most)
+
+
+def with_array_mean(sky: Array, whole_array: bool) -> Array:
+    """A covariance [time, antenna, time, antenna], with what taking out the array's mean adds, as a square matrix.
+
+    For the whole array that can be anything. For a group it is at most one more antenna's sky.
+    """
+    times, antennas = sky.shape[:2]
+    mean = sky.max() * np.eye(times) if whole_array else sky[:, 0, :, 0]
+    return (sky + mean[:, None, :, None]).reshape(times * antennas, -1)

@@ -1,0 +1,279 @@
+"""Hold every antenna, band and stretch of the power to what the sky looks like on the calibrators.
+
+Each change from one block of samples to the next is explained in one of a few ways: as sky, as a detector gone deaf,
+as an intruder in one band or with the spectrum of liquid water, or as nothing known. Faults last, so a change of
+explanation has a price, and the cheapest course through the track is taken.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..maths import likelihood, robust, timing
+from ..maths.averaging import even_blocks
+from ..maths.cheapest import cheapest_course
+from ..records import Array, Schedule
+from .place import Placed
+
+BLOCK_S = 10.0  # the shortest calibrator scans hold two
+GROWTH = 0.6  # the power of time by which the sky's changes grow
+SWITCH = 11.0  # log odds against a fault's beginning, or its end: a lone change must be 7 standard deviations
+LASTING = 0.4  # log odds against each block of a fault, so that faint doubts never add up
+LENIENCE = 1.2  # on every standard deviation, as the sky has longer tails than a Gaussian
+FAULT_SIZE = 6.0  # standard deviations of a usual fault; far larger ones are allowed for
+BAND_ERROR = 0.1  # of the sky's change, by which the bands may disagree
+SPECTRUM_ERROR = 0.05  # of an intruder, that its assumed spectrum may miss
+TELLS_CLOUD = 0.2  # the scatter in the bands' answers to liquid water from which they can tell it from vapour
+BEYOND_TAUGHT = 1.3  # how much rougher than on the calibrators an antenna may usually be
+NEARBY = 3  # blocks either side, which say how rough the sky is just then
+DEAF_DRIFT = 0.1  # of the sky's changes, that a deaf detector may still show
+EXPLAINED = 0.3  # the most of a fault's variance that an intruder may leave
+SHIFTED = 1.5  # standard deviations by which a fault must leave the level changed, for that to be undone
+FEWEST_CHANGES = 12  # to learn from
+UNLIKE, SURE = 1.6, 3.5  # a scan this much rougher than its calibrators, by so many standard errors, is spoilt
+QUIET = 4.0  # as is one this much calmer
+WELL, DEAF, WILD, STRAYING, INTRUDED = range(5)  # and one more state for each further intruder
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`spectra` [intruder, band] has a row for each band, and then perhaps liquid water's."""
+
+    spectra: Array
+    intruder: Array  # [antenna], a row of `spectra`, or -1
+    amount: Array  # [intruder, band], the weights that measure each
+    state: Array  # [time, antenna]; INTRUDED only where the antenna has an `intruder`
+    shift: Array  # [time, antenna, band], the lasting change of level that each fault left
+
+    @property
+    def spoilt(self) -> Array:
+        """[time, antenna]: True where the power is of no use."""
+        return (self.state > WELL) & (self.state < INTRUDED)
+
+    @property
+    def relevelled(self) -> Array:
+        """[time, antenna]: True where a shift begins."""
+        return np.diff(self.shift[..., 0], axis=0, prepend=0) != 0
+
+    def mend(self, excess: Array) -> Array:
+        """`excess` [time, antenna, band] without the intruders, the spoilt stretches and their shifts."""
+        mended = _without_intruders(excess, self.spectra, self.amount, self.intruder) - self.shift
+        mended[self.spoilt] = np.nan
+        return mended
+
+
+@dataclass(frozen=True)
+class _Changes:
+    """Each block against the same antenna's last one with data."""
+
+    own: Array  # [block, antenna, band], about the median antenna
+    growth: Array  # [block, antenna], how much larger the sky's change is for the time between
+    slewed: Array  # [block, antenna], True across the end of a scan
+    earlier: Array  # [block, antenna]
+    on_calibrator: Array  # [block]
+
+
+def guard(
+    excess: Array, read: Array, at: Placed, cadence_s: float, schedule: Schedule, noise: Array, liquid: Array
+) -> Findings:
+    """`excess` [time, antenna, band] is about the array's mean, and `read` is the same with it, on a fixed scale.
+
+    `noise` is [antenna, band], and `liquid` [band] the answer to liquid water.
+    """
+    time_s, segment, count = at.time_s, at.segment, excess.shape[-1]
+    block = even_blocks(time_s, segment, cadence_s, max(round(BLOCK_S / cadence_s), 1))
+    spectra = np.eye(count)[: count * (count > 1)]
+    if liquid.std() > TELLS_CLOUD * liquid.mean():
+        spectra = np.vstack([spectra, liquid / liquid.mean()])
+    state, intruder = np.zeros((block[-1] + 1, excess.shape[1]), int), np.full(excess.shape[1], -1)
+    changes = _changes(excess, time_s, segment, block, schedule)
+    if (usual := _usual_covariance(changes)) is None:
+        return Findings(spectra, intruder, spectra, state[block], np.zeros(excess.shape))
+    block_noise = noise * np.sqrt(2 * len(state) / len(block))
+    whole, amount = np.diff(robust.block_means(read, block), axis=0, prepend=np.nan), _amounts(usual, spectra)
+    state, spread = _explain(changes, usual, spectra, whole, block_noise)
+    intruder = _intruders(changes, usual, spectra, np.isin(state, (WELL, DEAF, STRAYING), invert=True))
+    intruded = (state > WELL) & (intruder >= 0)
+    if intruded.any():
+        changes = _changes(_without_intruders(excess, spectra, amount, intruder), time_s, segment, block, schedule)
+        state, spread = _explain(changes, usual, spectra, whole, block_noise)
+    state[state >= INTRUDED] = WELL  # too slight to be worth the noise
+    sky = changes.own @ _sky_weights(usual)
+    shift = _shifts(changes, sky, spread, state)
+    state[_unlike_calibrators(changes, sky, state, segment[timing.bounds(block)[0]])] = WILD
+    state[intruded & (state == WELL)] = INTRUDED
+    return Findings(spectra, intruder, amount, np.where(np.isfinite(excess[..., 0]), state[block], WELL), shift[block])
+
+
+def _changes(excess: Array, time_s: Array, segment: Array, block: Array, schedule: Schedule) -> _Changes:
+    level, scan = robust.block_means(excess, block), segment[timing.bounds(block)[0]]
+    known, number = np.isfinite(level[..., 0]), np.arange(len(level))[:, None]
+    latest = np.maximum.accumulate(np.where(known, number, 0), axis=0)
+    earlier = np.vstack([latest[:1], latest[:-1]])
+    own = np.full(level.shape, np.nan)
+    back = np.where(known, number - earlier, 0)
+    for count in np.unique(back[back > 0]):
+        rows = np.flatnonzero((back == count).any(axis=1))
+        moved, wanted = level[rows] - level[rows - count], (back[rows] == count)[..., None]
+        moved[np.isfinite(moved[..., 0]).sum(axis=1) < 2] = np.nan
+        own[rows] = np.where(wanted, moved - robust.median(moved, axis=1)[:, None], own[rows])
+    when_s = robust.block_means(time_s - time_s[0], block)
+    growth = np.maximum((when_s[:, None] - when_s[earlier]) / np.median(np.diff(when_s, prepend=-BLOCK_S)), 1) ** GROWTH
+    return _Changes(own, growth, scan[:, None] != scan[earlier], earlier, schedule.calibrator[scan])
+
+
+def _usual_covariance(changes: _Changes) -> Array | None:
+    """[band, band], on the calibrators if they show enough; None if the whole track does not."""
+    scaled = changes.own / changes.growth[..., None]
+    good = np.isfinite(scaled).all(axis=-1) & ~changes.slewed & (scaled != 0).any(axis=-1)
+    taught = good & changes.on_calibrator[:, None]
+    seen = scaled[taught if taught.sum() >= FEWEST_CHANGES * scaled.shape[-1] else good]
+    if len(seen) < FEWEST_CHANGES * scaled.shape[-1]:
+        return None
+    covariance = np.diag(robust.sigma(seen, axis=0) ** 2)
+    if not np.diag(covariance).all():
+        return None
+    for _ in range(4):  # a calibrator can have its faults too
+        size = ((seen @ likelihood.whitener(covariance).T) ** 2).mean(axis=1)
+        kept = seen[size <= 9 * np.median(size)]
+        covariance = kept.T @ kept / len(kept)
+        covariance += BAND_ERROR**2 * np.diag(covariance).min() * np.eye(len(covariance))
+    return covariance
+
+
+def _sky_weights(covariance: Array) -> Array:
+    weights = np.linalg.solve(covariance, np.ones(len(covariance)))
+    return weights / weights.sum()
+
+
+def _disagreement(covariance: Array) -> Array:
+    """Rows [band - 1, band] that see no sky, and turn usual changes into independent ones of size one."""
+    differences = np.diff(np.eye(len(covariance)), axis=0)
+    return (
+        likelihood.whitener(differences @ covariance @ differences.T) @ differences if len(differences) else differences
+    )
+
+
+def _amounts(covariance: Array, spectra: Array) -> Array:
+    rows = _disagreement(covariance)
+    seen = spectra @ rows.T
+    return seen @ rows / (seen**2).sum(axis=1, keepdims=True)
+
+
+def _intruders(changes: _Changes, usual: Array, spectra: Array, suspect: Array) -> Array:
+    """[antenna]: the one of the `spectra` that explains its `suspect` changes [block, antenna], or -1."""
+    intruder, white = np.full(suspect.shape[1], -1), likelihood.whitener(usual)
+    for antenna in np.flatnonzero(suspect.any(axis=0) & (len(spectra) > 0)):
+        good = np.isfinite(changes.own[:, antenna]).all(axis=1) & ~changes.slewed[:, antenna]
+        own, pick = changes.own[good, antenna], suspect[good, antenna]
+        amount = own @ _amounts(usual, spectra).T
+        left = (((own[pick, None] - amount[pick, :, None] * spectra) @ white.T) ** 2).sum(axis=(0, 2))
+        best = int(left.argmin())
+        explains = left[best] < EXPLAINED * ((own[pick] @ white.T) ** 2).sum()
+        # Taking an intruder out for the whole track adds noise, so it must be most of what looks like it.
+        if explains and (amount[pick, best] ** 2).sum() > (amount[~pick, best] ** 2).sum():
+            intruder[antenna] = best
+    return intruder
+
+
+def _without_intruders(excess: Array, spectra: Array, amount: Array, intruder: Array) -> Array:
+    mended, clear = excess.copy(), intruder < 0
+    if clear.all():
+        return mended
+    # The array's mean holds a share of each intruder.
+    middle = np.nan_to_num(robust.mean(excess[:, clear], axis=1))
+    for antenna in np.flatnonzero(~clear):
+        mended[:, antenna] -= np.outer(
+            (excess[:, antenna] - middle) @ amount[intruder[antenna]], spectra[intruder[antenna]]
+        )
+    return mended
+
+
+def _explain(changes: _Changes, usual: Array, spectra: Array, whole: Array, noise: Array) -> tuple[Array, Array]:
+    """The likeliest state [block, antenna], and the standard deviation that the sky would have there.
+
+    `whole` [block, antenna, band] is the change of each detector's own reading, and `noise` [antenna, band] its error.
+    """
+    weights, rows = _sky_weights(usual), _disagreement(usual)
+    sky, apart = changes.own @ weights, changes.own @ rows.T
+    spread, just_then = _spread(changes, sky)
+    taught = np.where((changes.on_calibrator[:, None] & ~changes.slewed)[..., None], apart, np.nan)
+    noisier = np.fmax(robust.sigma(np.moveaxis(taught, 1, 0).reshape(sky.shape[1], -1), axis=1), 1)
+    stretch = np.hypot(
+        (LENIENCE * noisier * changes.growth)[..., None], BAND_ERROR * spread[..., None] * np.linalg.norm(rows, axis=1)
+    )
+    apart[changes.slewed] = 0  # each band's own gain error shows at a slew
+    surprise = np.concatenate([(sky / spread)[..., None], apart / stretch], axis=-1)
+    square, count = (surprise**2).sum(axis=-1), surprise.shape[-1]
+    floor = np.hypot(LENIENCE * np.sqrt(noise**2 @ weights**2), DEAF_DRIFT * just_then)
+    hearing = np.where(changes.slewed, spread, just_then)
+    deafness = np.nan_to_num((whole @ weights / floor) ** 2 / 2 - (sky / hearing) ** 2 / 2 + np.log(floor / hearing))
+    # Cleaning may have put a deaf detector in step with the others at a slew, so a slew never speaks against deafness.
+    costs = [square / 2, square / 2 + np.clip(deafness, -SWITCH, SWITCH * ~changes.slewed)]
+    costs.append(count * np.log(FAULT_SIZE) + (count + 1) / 2 * np.log1p(square / FAULT_SIZE**2))
+    for number, spectrum in enumerate([np.ones(count), *spectra]):
+        along = np.concatenate([(spectrum @ weights / spread)[..., None], spectrum @ rows.T / stretch], -1)
+        size = (surprise * along).sum(axis=-1) ** 2 / (along**2).sum(axis=-1)
+        slack = 1 + SPECTRUM_ERROR**2 * size
+        fault = np.log(FAULT_SIZE) + np.log1p(size / FAULT_SIZE**2) + (count - 1) / 2 * np.log(slack)
+        costs.append(np.where(changes.slewed & bool(number), square / 2, fault + (square - size) / slack / 2))
+    cost = np.nan_to_num(np.stack(costs, axis=-1) - costs[WELL][..., None])
+    cost[..., WELL + 1 :] += LASTING
+    few = np.isfinite(sky).sum(axis=1) < 3  # of two, either may be at fault
+    cost[few, :, WELL + 1 :] = LASTING
+    return cheapest_course(cost, SWITCH), spread
+
+
+def _spread(changes: _Changes, sky: Array) -> tuple[Array, Array]:
+    """The standard deviation [block, antenna] of the sky's change: generous, and as the array shows it just then.
+
+    An outlying antenna sees more sky, a slew adds offsets, and a cloud is rough for all.
+    """
+    change = np.where(sky == 0, np.nan, sky)  # the median antenna, which would hide a small array's scatter
+    tracking, slewing = (
+        np.where(changes.slewed, np.nan, change / changes.growth),
+        np.where(changes.slewed, change, np.nan),
+    )
+    usual, taught = (
+        np.fmax(robust.sigma(v), robust.sigma(v, axis=0)) for v in (tracking, tracking[changes.on_calibrator])
+    )
+    usual = np.fmin(usual, BEYOND_TAUGHT * taught)
+    around = np.pad(tracking / usual, ((NEARBY, NEARBY), (0, 0)), constant_values=np.nan)
+    around = np.lib.stride_tricks.sliding_window_view(around, 2 * NEARBY + 1, axis=0).reshape(len(sky), -1)
+    rough = np.nan_to_num(robust.sigma(around, axis=1), nan=1.0)[:, None]
+    offset = np.fmax(robust.sigma(slewing), robust.sigma(slewing, axis=0) * (np.isfinite(slewing).sum(axis=0) > 2))
+    others = np.where(np.abs(change) == np.fmax.reduce(np.abs(change), axis=1, keepdims=True), np.nan, change)
+    generous = np.fmax(usual * np.maximum(rough, 1) * changes.growth, offset * changes.slewed)
+    return LENIENCE * np.fmax(generous, robust.sigma(others, axis=1)[:, None]), usual * rough * changes.growth
+
+
+def _shifts(changes: _Changes, sky: Array, spread: Array, state: Array) -> Array:
+    """[block, antenna, band]. A faulty change casts doubt on both its blocks, so `state` is widened in place."""
+    shift = np.zeros(changes.own.shape)
+    for antenna in np.flatnonzero(state.any(axis=0)):
+        for first, stop in zip(*timing.bounds(state[:, antenna] > WELL)):
+            if state[first, antenna] == WELL:
+                continue
+            around = slice(max(first - 1, 0), stop + 1)
+            if abs(np.nansum(sky[around, antenna])) > SHIFTED * np.sqrt(np.nansum(spread[around, antenna] ** 2)):
+                shift[stop:, antenna] += np.nansum(changes.own[around, antenna], axis=0)
+            state[changes.earlier[first, antenna] : first, antenna] = state[first, antenna]
+    return shift
+
+
+def _unlike_calibrators(changes: _Changes, sky: Array, state: Array, scan: Array) -> Array:
+    """[block]: True in scans where the whole array is far rougher, or calmer, than on the calibrators around them."""
+    size = np.where(changes.slewed | (state > WELL) | (sky == 0), np.nan, sky / changes.growth)
+    first, stop = timing.bounds(scan)
+    level, count = (
+        np.array([robust.sigma(size[a:b]) for a, b in zip(first, stop)]),
+        np.add.reduceat(np.isfinite(size).sum(axis=1), first),
+    )
+    taught, unlike = np.flatnonzero(changes.on_calibrator[first] & (level > 0)), np.zeros(len(first), bool)
+    for one in np.flatnonzero(~changes.on_calibrator[first] & (count > 0) & (len(taught) > 0)):
+        place = np.searchsorted(taught, one)
+        beside, near = (taught[max(place - reach, 0) : place + reach] for reach in (1, 2))
+        margin = np.exp(SURE * np.sqrt(1 / count[one] + 1 / count[near].sum()))
+        roughest = UNLIKE * margin * max(robust.rms(level[near]), robust.rms(level[beside]))
+        unlike[one] = not level[near].min() / (QUIET * margin) < level[one] < roughest
+    return np.repeat(unlike, stop - first)
