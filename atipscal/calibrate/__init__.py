@@ -12,7 +12,7 @@ from ..files.output import as_path
 from ..inputs import Inputs
 from ..parameters import ATIPSCAL, Options
 from . import table
-from .result import Result, build, describe
+from .result import Result, announce, build
 from .solve import Outcome, solve
 
 
@@ -32,10 +32,9 @@ def atipscal(options: Options) -> Result:
         if report_path:
             from .page import page  # only now, as it loads the second task
 
-            out.enter_context(output.staged(report_path, options.overwrite)).write_text(page(inputs, draft), "utf-8")
-        verdict, *details = describe(result)
-        (log.info if result["applied"] else log.warn)(verdict)
-        log.info("\n".join(details))
+            text = page(inputs, outcomes, draft)
+            out.enter_context(output.staged(report_path, options.overwrite)).write_text(text, "utf-8")
+        announce(result)
     return result
 
 

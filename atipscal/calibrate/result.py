@@ -5,10 +5,13 @@ from typing import Any, TypedDict, cast
 
 import numpy as np
 
+from ..casa import log
 from ..files.plain import plain
 from ..files.values import iso
 from ..version import RESULT_FORMAT, __version__
-from .solve import Outcome
+from .fields import FieldResult, by_field
+from .solve import Outcome, ranked
+from .warnings import warnings
 
 _FIGURES: dict[str, Any] = {
     "improvement": 1.0,
@@ -19,7 +22,10 @@ _FIGURES: dict[str, Any] = {
     "model_degrees_per_k": None,
     "pwv_mm": None,
     "weights": None,
+    "wind_m_s": None,
+    "wind_from_deg": None,
 }
+MOST_FIELDS = 12  # in the lines for a reader; the result has all
 _ANTENNA = dict.fromkeys(("gain", "gain_error", "degrees_per_unit", "rms_without_deg", "rms_with_deg"))
 
 
@@ -50,7 +56,10 @@ class ExecutionResult(TypedDict):
     model_degrees_per_k: float | None
     pwv_mm: float | None
     weights: list[float | None] | None
+    wind_m_s: float | None
+    wind_from_deg: float | None
     signs: dict[str, int]
+    fields: dict[str, FieldResult]
 
 
 class Result(ExecutionResult):
@@ -60,6 +69,7 @@ class Result(ExecutionResult):
     atipscal_version: str
     antennas: dict[str, AntennaResult]
     executions: list[ExecutionResult]
+    warnings: list[str]
     assumptions: list[str]
     parameters: dict[str, Any]
 
@@ -78,6 +88,7 @@ def _summary(outcome: Outcome) -> dict[str, Any]:
         **_FIGURES,
         **correction.figures,
         "signs": {int(window): int(np.sign(factor)) for window, factor in zip(outcome.windows.ids, factors)},
+        "fields": by_field([outcome], outcome.windows.rad_per_m[0]),
     }
 
 
@@ -85,13 +96,10 @@ def build(
     outcomes: list[Outcome], names: tuple[str, ...], parameters: dict[str, Any], assumptions: list[str]
 ) -> Result:
     """The top level describes the longest execution that was applied; `executions` has each."""
-    ranked = sorted(
-        outcomes,
-        key=lambda o: (o.correction.applied, bool(o.powersource), (o.schedule.end_s - o.schedule.start_s).sum()),
-    )
+    order = ranked(outcomes)
     antennas: dict[int, dict[str, Any]] = {}
     signs: dict[int, int] = {}
-    for outcome in ranked:
+    for outcome in order:
         correction, summary = outcome.correction, _summary(outcome)
         signs |= summary["signs"]
         for antenna in np.flatnonzero(outcome.schedule.observing).tolist():
@@ -108,8 +116,10 @@ def build(
                 "atipscal_version": __version__,
                 **summary,
                 "signs": signs,
+                "fields": by_field(outcomes, order[-1].windows.rad_per_m[0]),
                 "antennas": {names[antenna]: antennas[antenna] for antenna in sorted(antennas)},
                 "executions": [_summary(outcome) for outcome in outcomes],
+                "warnings": warnings(outcomes, names),
                 "assumptions": assumptions,
                 "parameters": parameters,
             }
@@ -118,23 +128,48 @@ def build(
 
 
 def describe(result: Mapping[str, Any]) -> list[str]:
-    """Lines for the log or a terminal, the verdict first."""
+    """Lines for a terminal: the verdict, any warnings, then the figures."""
+    return [result["reason"], *(f"Warning: {sentence}" for sentence in result["warnings"]), *_details(result)]
 
-    def cell(value: float | None, form: str) -> str:
-        return "-" if value is None else format(value, form)
 
-    width = max(7, *map(len, result["antennas"]))
-    lines = [result["reason"], f"Power: {result['power']}; lag {result['lag_s']:.2f} s."]
+def announce(result: Result) -> None:
+    """The same in CASA's log."""
+    (log.info if result["applied"] else log.warn)(result["reason"])
+    for sentence in result["warnings"]:
+        log.warn(sentence)
+    log.info("\n".join(_details(result)))
+
+
+def _cell(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
+def _details(result: Mapping[str, Any]) -> list[str]:
+    fields, ghz = list(result["fields"].items()), result["frequency_ghz"]
+    width = max(7, *map(len, [*result["antennas"], *dict(fields[:MOST_FIELDS])]))
+    lines = [f"Power: {result['power']}; lag {result['lag_s']:.2f} s."]
     if result["model_degrees_per_k"] is not None:
         lines.append(
-            f"Degrees per kelvin at {result['frequency_ghz']:.1f} GHz: {result['model_degrees_per_k']:.1f} by the "
-            f"model, {cell(result['degrees_per_k'], '.1f')} found."
+            f"Degrees per kelvin at {ghz:.1f} GHz: {result['model_degrees_per_k']:.1f} by the "
+            f"model, {_cell(result['degrees_per_k'], '.1f')} found."
         )
+    if result["wind_from_deg"] is not None:
+        lines.append(f"Wind aloft: {result['wind_m_s']:.0f} m/s from azimuth {result['wind_from_deg']:.0f} degrees.")
     lines.append(f"{'antenna':{width}}   gain    +-   rms without   with (deg)  action")
     for name, a in result["antennas"].items():
         lines.append(
-            f"{name:{width}} {cell(a['gain'], '.3f'):>6} {cell(a['gain_error'], '.3f'):>6} "
-            f"{cell(a['rms_without_deg'], '.1f'):>12} {cell(a['rms_with_deg'], '.1f'):>6}        "
+            f"{name:{width}} {_cell(a['gain'], '.3f'):>6} {_cell(a['gain_error'], '.3f'):>6} "
+            f"{_cell(a['rms_without_deg'], '.1f'):>12} {_cell(a['rms_with_deg'], '.1f'):>6}        "
             f"{a['action']}{': ' + a['problem'] if a['problem'] else ''}"
         )
+    lines.append(f"Predicted at {ghz:.1f} GHz, after one gain solution per calibrator scan:")
+    lines.append(f"{'field':{width}}     own power  rms without   with (deg)  coherence without   with")
+    for name, f in fields[:MOST_FIELDS]:
+        lines.append(
+            f"{name:{width}} {f['covered_fraction']:13.0%} {_cell(f['predicted_without_deg'], '.1f'):>12} "
+            f"{_cell(f['predicted_with_deg'], '.1f'):>6} {_cell(f['predicted_coherence_without'], '.3f'):>24} "
+            f"{_cell(f['predicted_coherence_with'], '.3f'):>6}"
+        )
+    if len(fields) > MOST_FIELDS:
+        lines.append(f"and {len(fields) - MOST_FIELDS} more, in the result's `fields`.")
     return lines

@@ -10,6 +10,7 @@ from ..inputs.problems import problems
 from ..paper import recipe
 from ..prepare.correction import Correction
 from ..records import Schedule, Windows
+from .coverage import Coverage, cover
 
 METHODS = {"optimal": optimal.solve, "paper": recipe.solve}
 
@@ -21,8 +22,9 @@ class Outcome:
     schedule: Schedule
     windows: Windows
     correction: Correction
-    powersource: str = ""  # empty if it has no power
-    description: str = ""
+    powersource: str  # empty if it has no power
+    description: str
+    coverage: Coverage
 
 
 def solve(inputs: Inputs, execution: Execution) -> Outcome:
@@ -33,11 +35,21 @@ def solve(inputs: Inputs, execution: Execution) -> Outcome:
         power = problem.power
         log.progress(f"fitting {power.description}")
         correction = METHODS[inputs.options.method](problem)
-        outcome = Outcome(execution.schedule, problem.windows, correction, power.carrier, power.description)
+        coverage = cover(inputs, execution, correction)
+        outcome = Outcome(execution.schedule, problem.windows, correction, power.carrier, power.description, coverage)
         if correction.applied:
             for note in correction.notes:
                 log.info(note)
             return outcome
         first, absent[power.carrier] = first or outcome, correction.reason
     places = "; ".join(f"{carrier}: {why}" for carrier, why in absent.items())
-    return first or Outcome(execution.schedule, windows, Correction(False, f"there is no usable power ({places})"))
+    nothing = Correction(False, f"there is no usable power ({places})")
+    return first or Outcome(execution.schedule, windows, nothing, "", "", cover(inputs, execution, nothing))
+
+
+def ranked(outcomes: list[Outcome]) -> list[Outcome]:
+    """In rising order, so that the last is the longest execution that was applied."""
+    return sorted(
+        outcomes,
+        key=lambda o: (o.correction.applied, bool(o.powersource), (o.schedule.end_s - o.schedule.start_s).sum()),
+    )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..calibrate import table
-from ..calibrate.result import Result, build, describe
+from ..calibrate.result import Result, announce, build
 from ..calibrate.solve import Outcome, solve
 from ..casa import caltable as tables
 from ..casa import log
@@ -87,9 +87,8 @@ def wvrgcal(
         with output.staged(path, overwrite=False) as draft:
             table.write(draft, inputs, outcomes)
             tables.sign_off(draft, typed, result)
-        verdict, *details = describe(result)
-        (log.info if result["applied"] else log.warn)(verdict)
-        log.info("\n".join([*details, *statistics.describe(antennas)]))
+        announce(result)
+        log.info("\n".join(statistics.describe(antennas)))
     return {**antennas, "rval": 0, "success": True, "atipscal": result}
 
 

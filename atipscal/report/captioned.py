@@ -1,7 +1,7 @@
 """Each plot that there are data for, under its heading and above its caption."""
 
 from . import plots
-from .content import Content, Series
+from .content import Content, Prospect, Series
 from .markup import element, figure, section
 from .tables import Result
 
@@ -11,6 +11,7 @@ def sections(content: Content, compared: Result | None) -> list[str]:
     tests = {} if compared is None else {"calibrators": compared, "check source": compared["check"]}
     tests = {title: test for title, test in tests.items() if test and test["baselines"]}
     return [
+        *(_prospect(content.prospect) if content.prospect else []),
         section("Phase and scaled power against time", _against_time(content, series) if series else ""),
         section("Phase against power", _against_power(content, series) if series else ""),
         section("Rms against baseline length", _rms(tests) if tests else ""),
@@ -18,6 +19,19 @@ def sections(content: Content, compared: Result | None) -> list[str]:
         section("Coherence", _coherence(tests) if tests else ""),
         section("The table's phase", _table_phase(content) if _turns(content) else ""),
     ]
+
+
+def _prospect(prospect: Prospect) -> list[str]:
+    foretold = ""
+    if prospect.by_length_deg is not None and prospect.by_scan_deg is not None:
+        caption = (
+            f"What gain solutions should leave; {prospect.scope}. Baselines are the targets', or the calibrators' if "
+            "there is no target. Hollow marks are calibrator scans. Random phases have an rms of 104 degrees."
+        )
+        foretold = figure(plots.prediction(prospect, prospect.by_length_deg, prospect.by_scan_deg), caption)
+    caption = f"Where nothing stands in for the power, data come out as with the calibrator alone; {prospect.scope}."
+    origins = figure(plots.origins(prospect), caption)
+    return [section("Predicted phase error", foretold), section("Where each correction comes from", origins)]
 
 
 def _turns(content: Content) -> bool:

@@ -30,6 +30,21 @@ class PowerSeries:
 
 
 @dataclass(frozen=True)
+class Prospect:
+    """What the main task foretells for one execution, and where its corrections come from."""
+
+    scope: str  # says which
+    antennas: tuple[str, ...]
+    origin: Array  # [time, antenna], evenly from the start: 0 off source, 1 nothing, 2 neighbours, 3 own power
+    span_s: float
+    scan_s: Array  # [scan], the middle of each, since the start
+    on_calibrator: Array  # [scan]
+    length_m: Array  # [baseline]
+    by_scan_deg: Array | None  # [case, scan]; None where nothing is foretold
+    by_length_deg: Array | None  # [case, baseline], on the targets
+
+
+@dataclass(frozen=True)
 class Content:
     """One window of one execution."""
 
@@ -41,3 +56,4 @@ class Content:
     series: Series | None = None
     power: PowerSeries | None = None
     no_power: str = ""  # why there is none
+    prospect: Prospect | None = None  # only the main task has one

@@ -23,7 +23,7 @@ th, td { text-align: left; vertical-align: top; padding: 3px 8px; border-bottom:
 th { vertical-align: bottom; font-weight: 600; line-height: 1.25 }
 .number { text-align: right; font-variant-numeric: tabular-nums }
 td.number { white-space: nowrap }
-tr.problem { background: #fdf3e3 }
+tr.problem, ul.problem { background: #fdf3e3 }
 tr.problem td:last-child { min-width: 11em }
 @media print { figure, tr { break-inside: avoid } h2 { break-after: avoid } }
 """
@@ -38,6 +38,10 @@ _TESTS = (
     "Each figure is what remains after one gain solution per calibrator scan, as gaincal gives with solint='inf'. "
     "Calibrators get their own scan's solution. Scan to scan, they get that of the scans before and after. A check "
     "source gets its calibrator's, interpolated, as a target does. All include thermal noise."
+)
+_PREDICTED = (
+    "At {:.1f} GHz, after one gain solution per calibrator scan. These are foretold from the power and the "
+    "calibrators, not measured on the target. Own power is the share of dumps corrected from the antenna's own."
 )
 _ANTENNAS = "Rms and coherence are the calibrators', over each antenna's baselines."
 
@@ -63,6 +67,7 @@ def _page(
         element("p", note) if note else "",
         element("p", f"{vis} · atipscal {__version__}", "note"),
         section("Why the table changes nothing", element("p", _DECLINED) if task and not task["applied"] else ""),
+        *(_for_the_target(task) if task else []),
         _summary(compared),
         *([] if content is None else _plots(content, compared)),
         section("Antennas", tables.antennas(task, compared), element("p", _ANTENNAS, "note") if compared else ""),
@@ -81,6 +86,15 @@ def _verdict(reason: str, good: bool) -> str:
     """The first sentence as the headline, and any caveats beneath it."""
     first, stop, rest = reason.partition(". ")
     return element("h1", first + stop.strip(), "good" if good else "bad") + (element("p", rest) if rest else "")
+
+
+def _for_the_target(task: Result) -> list[str]:
+    warned, fields = "".join(element("li", sentence) for sentence in task.get("warnings", [])), tables.fields(task)
+    note = element("p", _PREDICTED.format(task["frequency_ghz"]), "note")
+    return [
+        section("Warnings", f'<ul class="problem">{warned}</ul>' if warned else ""),
+        section("Predicted for each field", *([fields, note] if fields else [])),
+    ]
 
 
 def _summary(compared: Result | None) -> str:

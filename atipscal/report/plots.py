@@ -10,12 +10,14 @@ from typing import Any, ParamSpec
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from ..maths import timing
 from ..records import Array
-from .content import Content, PowerSeries, Series
+from .content import Content, PowerSeries, Prospect, Series
 from .markup import printable
 
 Arguments = ParamSpec("Arguments")
@@ -23,6 +25,7 @@ Tests = Mapping[str, Mapping[str, Any]]  # by title, parts of the comparison's r
 
 WITHOUT, WITH, POWER, FAINT = "#3d4451", "#0072b2", "#e69f00", "#d5d9e0"  # told apart with any colour vision
 CASES = (("without", WITHOUT, "o"), ("with", WITH, "s"))
+ORIGINS = {"off source": "#ffffff", "nothing": WITHOUT, "neighbours": POWER, "own power": "#9ccbe8"}
 WIDTH_IN = 9.6
 MOST_TIMES, MOST_POINTS, MOST_VECTOR_POINTS, LONGEST_LABEL = 600, 6000, 150, 90
 _STYLE = {
@@ -167,4 +170,38 @@ def table_phase(content: Content) -> Figure:
         axes.plot(content.table_s / 60, degrees, color=WITH, linewidth=1, marker="." if len(degrees) < 100 else "")
         axes.set(title=_label(content.labels[baseline]), ylabel="degrees", xmargin=0.005)
     panels[-1].set_xlabel("minutes since the start")
+    return figure
+
+
+@_svg
+def prediction(prospect: Prospect, by_length_deg: Array, by_scan_deg: Array) -> Figure:
+    figure, (left, right) = _panels(1, 2, 3.3, sharey=True)
+    many = len(prospect.length_m) > MOST_VECTOR_POINTS
+    for by_length, by_scan, (case, colour, marker) in zip(by_length_deg, by_scan_deg, CASES):
+        style: dict[str, Any] = {"color": colour, "markersize": 4.5, "alpha": 0.8}
+        small: dict[str, Any] = {"markersize": 2.5 if many else 4.5, "markeredgewidth": 0, "rasterized": many}
+        left.plot(prospect.length_m, by_length, marker, **style | small)
+        for hollow, label in ((False, f"{case} the table"), (True, None)):
+            pick, face = prospect.on_calibrator == hollow, "none" if hollow else colour
+            right.plot(prospect.scan_s[pick] / 60, by_scan[pick], marker, markerfacecolor=face, label=label, **style)
+    left.set(title="by baseline", xlabel="baseline length (m)", ylabel="predicted phase rms (degrees)")
+    left.set(xlim=(0, None), ylim=(0, None))
+    right.set(title="by scan", xlabel="minutes since the start")
+    for axes in (left, right):
+        axes.grid(axis="y", color=FAINT, linewidth=0.6)
+    _legend_above(right)
+    return figure
+
+
+@_svg
+def origins(prospect: Prospect) -> Figure:
+    count = len(prospect.antennas)
+    figure, (axes,) = _panels(1, 1, 1.1 + 0.15 * count)
+    colours, extent = ListedColormap(list(ORIGINS.values())), (0, prospect.span_s / 60, count - 0.5, -0.5)
+    axes.imshow(prospect.origin.T, colours, vmin=-0.5, vmax=3.5, aspect="auto", interpolation="none", extent=extent)
+    axes.hlines(np.arange(count - 1) + 0.5, *extent[:2], color="white", linewidth=1)
+    axes.set_yticks(range(count), [_label(name) for name in prospect.antennas], fontsize=8)
+    axes.set_xlabel("minutes since the start")
+    keys = [Patch(facecolor=colour, edgecolor=FAINT, label=name) for name, colour in reversed(ORIGINS.items())]
+    axes.legend(handles=keys, loc="lower right", bbox_to_anchor=(1, 1), ncols=len(keys))
     return figure

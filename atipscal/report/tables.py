@@ -34,6 +34,16 @@ def summary(compared: Result) -> str:
     return markup.table(["Phase of", *_FIGURES, "table fitted on it"], rows, range(1, 6))
 
 
+def fields(task: Result) -> str:
+    """Empty for a table from before there were predictions."""
+    digits = {"without_deg": 1, "with_deg": 1, "coherence_without": 3, "coherence_with": 3}
+    rows = [
+        [name, f"{found['covered_fraction']:.0%}", *(number(found[f"predicted_{key}"], n) for key, n in digits.items())]
+        for name, found in task.get("fields", {}).items()
+    ]
+    return markup.table(["Field", "own power", *_FIGURES[:2], *_FIGURES[3:]], rows, range(1, 6)) if rows else ""
+
+
 def antennas(task: Result | None, compared: Result | None) -> str:
     own = task["antennas"] if task else {}
     measured = compared["antennas"] if compared else {}
@@ -76,6 +86,8 @@ def found(task: Result) -> str:
         "Degrees per kelvin, found": lambda part: number(part["degrees_per_k"], 1),
         "Degrees per kelvin, model": lambda part: number(part["model_degrees_per_k"], 1),
         "Water column (mm)": lambda part: number(part["pwv_mm"], 2),
+        "Wind aloft (m/s)": lambda part: number(part.get("wind_m_s"), 1),
+        "Wind from azimuth (°)": lambda part: number(part.get("wind_from_deg"), 0),
         "Sign by spw": lambda part: ", ".join(f"{w}: {f'{s:+d}' if s else 'none'}" for w, s in part["signs"].items()),
     }
     return markup.table([], [[name, *map(cell, task["executions"])] for name, cell in lines.items()], range(0))

@@ -24,6 +24,7 @@ PLOTS = [
     "Coherence",
     "The table's phase",
 ]
+PROSPECT = ["Predicted phase error", "Where each correction comes from"]  # only the main task draws these
 NAMES = ["<script>alert(1)</script>", r"$\frac{a}{$", "\"q\" & 'r' -->", "Ångström 天线", "$x^2$", r"C:\new"]
 
 
@@ -79,8 +80,11 @@ def test_the_verdict_comes_first_and_then_every_part(awkward):
     page = opened_page(path)
     assert page.text("h1", "h2", "p")[0] == page.text("h1")[0] == result["reason"]
     headings = [heading for heading in page.text("h2") if heading != "Assumptions"]
-    assert headings == ["Without and with the table", *PLOTS, "Antennas", "What atipscal found", "Parameters"]
-    assert [tag for tag, _ in page.tags].count("svg") == len(PLOTS)
+    assert headings[:3] == ["Warnings", "Predicted for each field", "Without and with the table"]
+    assert headings[3:] == [*PROSPECT, *PLOTS, "Antennas", "What atipscal found", "Parameters"]
+    assert [tag for tag, _ in page.tags].count("svg") == len(PROSPECT + PLOTS)
+    assert any(text.startswith(NAMES[2]) and "neighbours" in text for text in page.text("li"))
+    assert f"{result['fields']['target']['predicted_with_deg']:.1f}" in page.text("td")
     assert set(result["parameters"]) <= set(page.text("td"))
     assert {"scaled power", "check source"} <= set(page.text("text"))
 
@@ -189,7 +193,7 @@ def test_the_users_matplotlib_settings_neither_matter_nor_change(awkward):
         atipscompare(vis, table, report="page.html")
         assert dict(dict.items(matplotlib.rcParams)) == before
     drawings = [re.findall("<svg.*?</svg>", Path(page).read_text("utf-8"), re.S) for page in (path, "page.html")]
-    assert len(drawings[0]) == len(PLOTS) and drawings[0] == drawings[1]
+    assert len(drawings[1]) == len(PLOTS) and drawings[0][len(PROSPECT) :] == drawings[1]
 
 
 def test_matplotlib_is_loaded_only_for_a_report_and_pyplot_never(awkward):
@@ -212,7 +216,7 @@ def test_real_data_that_are_declined_get_a_page(real):
     )
     page = opened_page()
     assert page.text("h1") == [result["reason"]] and "Why the table changes nothing" in page.text("h2")
-    assert [tag for tag, _ in page.tags].count("svg") == len(PLOTS) - 1
+    assert [tag for tag, _ in page.tags].count("svg") == len(PROSPECT + PLOTS) - 1
 
 
 def test_fifty_antennas_fit_in_a_small_page(master):
