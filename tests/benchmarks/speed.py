@@ -1,37 +1,60 @@
-"""Time and peak memory beside wvrgcal and a bare read of the calibrator's rows, on simulated sets.
+"""Time and peak memory beside wvrgcal and beside only reading the data, on simulated sets.
 
-Run as `python -m tests.benchmarks.speed FOLDER [CASE ...]`. The sets stay in FOLDER. It prints the table of
+Run as `python -m tests.benchmarks.speed FOLDER [CASE ...]`. The sets stay in FOLDER. It prints the tables of
 docs/benchmarks.md.
 """
 
 import argparse
 import json
-import statistics
 import subprocess
 import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from atipscal.simulate import RECIPES, simulate
+import numpy as np
 
-HOUR = replace(RECIPES["wvr"], antennas=43, dump_s=6.048, channels=16, bandpass_s=300.0, target_s=240.0, cycles=12)
-CASES = {
+from atipscal.simulate import RECIPES, observe
+from atipscal.simulate.dataset import write_ms
+from atipscal.simulate.layout import tidy
+
+AN_HOUR = {"bandpass_s": 300.0, "target_s": 240.0, "cycles": 12}
+HOUR = replace(RECIPES["wvr"], antennas=43, dump_s=6.048, channels=16, **AN_HOUR)
+SWITCHED = replace(RECIPES["syspower"], antennas=27, ghz=tuple(np.linspace(18.5, 26, 64)), **AN_HOUR)
+DETECTORS = replace(RECIPES["sqld"], antennas=10, dump_s=6.048, ghz=(224.0, 226.0, 240.0, 242.0), **AN_HOUR)
+CORRELATED = 4  # windows that get visibilities; any others have only power, which keeps the set small
+
+RADIOMETERS = {
     "hour": HOUR,
     "track": replace(HOUR, cycles=120, bandpass_s=3000.0, zenith_deg=-45.0),  # toward the pole, so that it stays up
     "channels": replace(HOUR, channels=160),
-    "windows": replace(HOUR, channels=64, ghz=(224.0, 226.0, 240.0, 242.0)),
+    "windows": replace(HOUR, channels=64, ghz=DETECTORS.ghz),
     "antennas": replace(HOUR, antennas=200, radius_m=2000.0),
 }
+BULKY = {
+    "switched-6": replace(SWITCHED, ghz=SWITCHED.ghz[::11]),
+    "switched-64": SWITCHED,
+    "detectors-160ms": replace(DETECTORS, power_dump_s=0.16, noise_k=0.007),
+    "detectors-16ms": replace(DETECTORS, power_dump_s=0.016, noise_k=0.022),
+}
+CASES = RADIOMETERS | BULKY
 READ = """
-main = casatools.table(ms)
-rows = main.query("FIELD_ID < 2 && ANTENNA1 != ANTENNA2")
-step = 500000 // rows.getcell("DATA", 0).size
+rows = casatools.table(ms + "{}").query("{}")
+step = min(100000, 500000 // rows.getcell({names}[-1], 0).size)
 for row in range(0, rows.nrows(), step):
-    rows.getcol("DATA", row, step), rows.getcol("FLAG", row, step)
+    for name in {names}:
+        rows.getcol(name, row, step)
 """
+KEYS = ["TIME", "ANTENNA_ID", "SPECTRAL_WINDOW_ID"]
+READING = {  # by carrier; a radiometer's own rows are few, so there it is the calibrators' visibilities
+    "wvr": READ.format("", "FIELD_ID < 2 && ANTENNA1 != ANTENNA2", names=["FLAG", "DATA"]),
+    "sqld": READ.format("", "PROCESSOR_ID == 1", names=["TIME", "ANTENNA1", "DATA_DESC_ID", "FLAG", "DATA"]),
+    "syspower": READ.format(
+        "/SYSPOWER", "TIME > 0", names=[*KEYS, "REQUANTIZER_GAIN", "SWITCHED_DIFF", "SWITCHED_SUM"]
+    ),
+}
 JOBS = {
-    "read": ("import casatools", READ),
+    **{carrier: ("import casatools", reading) for carrier, reading in READING.items()},
     "wvrgcal": (
         "from casatasks import wvrgcal",
         "assert wvrgcal(ms, 'w', tie=['PHASECAL,TARGET'], spw=list(range(windows)))['success']",
@@ -62,9 +85,39 @@ def prepared(folder, name):
     ms = folder / f"{name}.ms"
     if not ms.exists():
         with tempfile.TemporaryDirectory(dir=folder) as draft:
-            simulate(CASES[name], Path(draft, ms.name))
+            truth = observe(CASES[name])
+            layout, every = tidy(truth), -(-len(truth.scene.ghz) // CORRELATED)
+            subscans = [replace(subscan, windows=subscan.windows[::every]) for subscan in layout.subscans]
+            write_ms(truth, Path(draft, ms.name), replace(layout, subscans=subscans))
             Path(draft, ms.name).rename(ms)
     return ms
+
+
+def costs(ms, jobs, rounds):
+    """Each job's median seconds, then each one's highest megabytes."""
+    cost(jobs[0], ms)  # so that every job finds the disk's cache warm
+    measured = np.array([[cost(job, ms) for job in jobs] for _ in range(rounds)])
+    return *np.median(measured[..., 0], axis=0), *measured[..., 1].max(axis=0)
+
+
+def beside_wvrgcal(folder, names, rounds):
+    yield "case | GB | wvrgcal s | read / wvrgcal | ours / wvrgcal | ours / first case | wvrgcal MB | our MB"
+    yield " | ".join(["---"] * 8)
+    first_s = None
+    for name in names:
+        ms = prepared(folder, name)
+        read, theirs, ours, _, their_mb, our_mb = costs(ms, ["wvr", "wvrgcal", "atipscal"], rounds)
+        first_s, gigabytes = first_s or ours, sum(file.stat().st_size for file in ms.iterdir()) / 1e9
+        ratios = f"{read / theirs:.2f} | {ours / theirs:.2f} | {ours / first_s:.1f}"
+        yield f"{name} | {gigabytes:.1f} | {theirs:.1f} | {ratios} | {their_mb:.0f} | {our_mb:.0f}"
+
+
+def beside_reading(folder, names, rounds):
+    yield "case | read s | ours s | ours / read | read MB | our MB"
+    yield " | ".join(["---"] * 6)
+    for name in names:
+        read, ours, read_mb, our_mb = costs(prepared(folder, name), [CASES[name].carrier, "atipscal"], rounds)
+        yield f"{name} | {read:.1f} | {ours:.1f} | {ours / read:.1f} | {read_mb:.0f} | {our_mb:.0f}"
 
 
 def main():
@@ -73,19 +126,14 @@ def main():
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"no such case: {', '.join(sorted(unknown))}")
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    print("| case | GB | wvrgcal s | read / wvrgcal | ours / wvrgcal | ours / first case | wvrgcal MB | our MB |")
-    print("|---" * 8 + "|")
-    first_s = None
-    for name in arguments.cases or CASES:
-        ms = prepared(arguments.folder.resolve(), name)
-        cost("read", ms)  # so that every job finds the disk's cache warm
-        rounds = [{job: cost(job, ms) for job in JOBS} for _ in range(arguments.rounds)]
-        read, theirs, ours = (statistics.median(r[job][0] for r in rounds) for job in JOBS)
-        first_s, gigabytes = first_s or ours, sum(file.stat().st_size for file in ms.iterdir()) / 1e9
-        peaks = " | ".join(f"{max(r[job][1] for r in rounds):.0f}" for job in ("wvrgcal", "atipscal"))
-        ratios = f"{read / theirs:.2f} | {ours / theirs:.2f} | {ours / first_s:.1f}"
-        print(f"| {name} | {gigabytes:.1f} | {theirs:.1f} | {ratios} | {peaks} |", flush=True)
+    for table, cases in ((beside_wvrgcal, RADIOMETERS), (beside_reading, BULKY)):
+        if names := [name for name in arguments.cases or CASES if name in cases]:
+            for line in table(arguments.folder.resolve(), names, arguments.rounds):
+                print(f"| {line} |", flush=True)
+            print()
 
 
 if __name__ == "__main__":
