@@ -1,9 +1,11 @@
 """Turbulence as a screen that the wind carries over the array, and that slowly boils as it goes."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
+from ..maths.tabulated import tabulated
 from ..records import Antennas, Array
 from . import geometry
 
@@ -13,6 +15,7 @@ UNKNOWN_SLEW = 0.15  # of the height: some five degrees, at a usual elevation
 APART_M = 3e4  # antennas this far apart share next to no sky
 # A covariance is a constant less the variogram. Any constant gives the same estimates, if it is this much larger.
 AMPLE = 20.0
+SAME_S = 1e-5  # lags that differ by less do so by the rounding of time stamps
 
 
 @dataclass(frozen=True)
@@ -40,18 +43,19 @@ class Screen:
 
         `astray_m` is a further distance, in no known direction.
         """
-        nodes, weights = np.polynomial.legendre.leggauss(points) if points > 1 else (np.zeros(1), np.full(1, 2.0))
-        shifts, which = np.unique(np.subtract.outer(nodes, nodes).round(9), return_inverse=True)
-        total: Array = np.zeros(())
-        for shift, share in zip(shifts, np.bincount(which.ravel(), np.outer(weights, weights).ravel() / 4)):
-            lag_s = apart_s + shift * dump_s / 2
-            east, north = apart_m.real - self.wind_m_s[0] * lag_s, apart_m.imag - self.wind_m_s[1] * lag_s
-            unknown_m2 = (self.boiling_m_s * lag_s) ** 2 + astray_m**2
-            total = total + share * self._growth(east * east + north * north + unknown_m2)
-        return self.strength * (total - self._growth(np.zeros(1))[0])
+        shifts, shares = _pair_lags(points)
+        lag_s = np.add.outer(
+            shifts * dump_s / 2, np.zeros(np.broadcast(apart_m, apart_s, astray_m).nd * (1,)) + apart_s
+        )
+        square_m2 = (apart_m.real - self.wind_m_s[0] * lag_s) ** 2
+        square_m2 += (apart_m.imag - self.wind_m_s[1] * lag_s) ** 2
+        square_m2 += (self.boiling_m_s * lag_s) ** 2 + astray_m**2 + self.beam_m**2
+        total = np.tensordot(shares, tabulated(self._growth, square_m2), 1)
+        return self.strength * (total - self._growth(np.full(1, self.beam_m**2))[0])
 
     def _growth(self, square_m2: Array) -> Array:
-        inner = np.exp(KOLMOGOROV / 2 * np.log((square_m2 + self.beam_m**2) / self.outer_m**2))
+        """`square_m2` includes the beam."""
+        inner = np.exp(KOLMOGOROV / 2 * np.log(square_m2 / self.outer_m**2))
         power = self.flattening or 1e-6
         return np.expm1(power * np.log1p(inner)) / power
 
@@ -67,15 +71,27 @@ class Screen:
         `slewed_m` [time, time] is how far slews have moved their lines of sight; NaN for a slew that is not known.
         """
         later, earlier = np.tril_indices(len(time_s))
-        apart_s = (time_s[later] - time_s[earlier])[:, None, None]
-        moved_m = np.zeros(apart_s.shape) if slewed_m is None else slewed_m[later, earlier, None, None]
-        apart_m = np.nan_to_num(moved_m) + np.subtract.outer(place_m, place_m)
-        half = self.variogram(apart_m, apart_s, dump_s, points, np.isnan(moved_m) * UNKNOWN_SLEW * self.height_m)
+        moved_m = np.zeros(len(later)) if slewed_m is None else slewed_m[later, earlier]
+        # Many pairs of times are alike, in how far apart they are and in the slews between them.
+        kinds = time_s[later] - time_s[earlier], np.nan_to_num(moved_m), np.isnan(moved_m)
+        kind = np.unique(kinds[1], return_inverse=True)[1] * 2 + kinds[2] + 1j * np.rint(kinds[0] / SAME_S)
+        _, first, which = np.unique(kind, return_index=True, return_inverse=True)
+        apart_s, moved_m, unknown = (values[first, None, None] for values in kinds)
+        apart_m = moved_m + np.subtract.outer(place_m, place_m)
+        half = self.variogram(apart_m, apart_s, dump_s, points, unknown * UNKNOWN_SLEW * self.height_m)
         half += (np.ptp(time_s) - apart_s) * -self.own_per_s / 2 * np.eye(len(place_m))
-        half = AMPLE * np.abs(half).max() - half
+        half = (AMPLE * np.abs(half).max() - half)[which]
         whole = np.empty((len(time_s), len(place_m)) * 2)
         whole[earlier, :, later], whole[later, :, earlier] = half.transpose(0, 2, 1), half
         return whole
+
+
+@cache
+def _pair_lags(points: int) -> tuple[Array, Array]:
+    """The lags between Gauss's `points` in one dump and those in another, in half dumps, and the share of each."""
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    shifts, which = np.unique(np.subtract.outer(nodes, nodes).round(9), return_inverse=True)
+    return shifts, np.bincount(which.ravel(), np.outer(weights, weights).ravel() / 4)
 
 
 def places_m(antennas: Antennas) -> Array:
