@@ -10,6 +10,7 @@ from ..errors import AtipscalError
 from ..files import output
 from ..files.output import as_path
 from ..inputs import Inputs
+from ..maths import cores
 from ..parameters import ATIPSCAL, Options
 from . import table
 from .result import Result, announce, build
@@ -22,6 +23,7 @@ def atipscal(options: Options) -> Result:
     call = ATIPSCAL.call(asdict(options))
     with log.task("atipscal") as assumptions, open_observation(as_path(options.vis)) as observation, ExitStack() as out:
         log.info(call)
+        out.enter_context(cores.one_blas_thread())
         inputs = Inputs(observation, options)
         outcomes = [solve(inputs, execution) for execution in inputs.executions]
         _require_power(outcomes, observation.path)

@@ -11,16 +11,29 @@ STEP = 1e-4  # of a parameter, for its derivative
 LONGEST_STRIDE = 1.5  # parameters are logarithms or of order one, and the quadratic picture holds no further
 SETTLED = 0.3  # in log likelihood: far below what the data can tell
 MOST_ROUNDS = 12
+DIRECTLY = 128  # rows of a factor that is too small to be worth halving
 
 Model = Callable[[Array], Sequence[Array]]
 
 
 def whitener(covariance: Array) -> Array:
     """The inverse of the lower Cholesky factor."""
-    factor, failed = lapack.dpotrf(covariance, lower=True)
+    factor, failed = lapack.dpotrf(covariance.T, lower=False)  # transposed, as LAPACK goes by columns
     if failed:
         raise np.linalg.LinAlgError("not positive definite")
-    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    _invert_lower(factor.T)
+    return factor.T
+
+
+def _invert_lower(factor: Array) -> None:
+    """In place, by halves: products are quicker than LAPACK's own routine, and let other threads run."""
+    if len(factor) <= DIRECTLY:
+        factor[:] = lapack.dtrtri(factor.T, lower=False)[0].T
+        return
+    half = len(factor) // 2
+    _invert_lower(factor[:half, :half])
+    _invert_lower(factor[half:, half:])
+    factor[half:, :half] = -(factor[half:, half:] @ factor[half:, :half] @ factor[:half, :half])
 
 
 def cost(covariance: Array, seen: Array) -> float:

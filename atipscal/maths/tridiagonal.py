@@ -9,13 +9,15 @@ from ..records import Array
 
 
 class Tridiagonal:
-    """`diagonal[k]` is block (k, k), and `below[k]` is block (k + 1, k). The matrix is L @ L.T."""
+    """`diagonal[k]` is block (k, k), and `below[k]` is block (k + 1, k). The matrix is L @ L.T, and L replaces it."""
 
     def __init__(self, diagonal: list[Array], below: list[Array]) -> None:
-        self._own, self._link = [cholesky(diagonal[0], lower=True, check_finite=False)], []
-        for block, link in zip(diagonal[1:], below):
-            self._link.append(solve_triangular(self._own[-1], link.T, lower=True, check_finite=False).T)
-            self._own.append(cholesky(block - self._link[-1] @ self._link[-1].T, lower=True, check_finite=False))
+        self._own, self._link = diagonal, below
+        for k, block in enumerate(diagonal):
+            if k:
+                below[k - 1] = solve_triangular(diagonal[k - 1], below[k - 1].T, lower=True, check_finite=False).T
+                block = block - below[k - 1] @ below[k - 1].T
+            diagonal[k] = cholesky(block, lower=True, check_finite=False)
         edges = np.cumsum([0, *map(len, diagonal)])
         self._rows = [slice(a, b) for a, b in pairwise(edges)]
 

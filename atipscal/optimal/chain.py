@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..maths import likelihood, robust, timing
+from ..maths import cores, likelihood, robust, timing
 from ..maths.tridiagonal import Tridiagonal
 from ..records import Array
 from .blocks import APART_S, CHUNK, Blocks, screen_covariance, strengths
@@ -76,21 +76,25 @@ def chain(
     diagonal, below = _walk_prior(1 / np.maximum(walk, 1e-12 * size), 1 / size, edges)
     border = np.zeros((len(knots_s) * count, shapes.shape[1] * count + bands.shape[-1]))
     corner = np.zeros((border.shape[1],) * 2)
-    for k in range(chunk[-1] + 1):
+
+    def equations(k: int) -> Array:
+        """The normal matrix of one chunk: its own and the last one's knots, then the shapes, then the bands."""
         new = np.flatnonzero(chunk == k)
         rows = np.r_[new[0] - RECALLED[new[0] >= RECALLED], new]
-        if not held[new].any():
-            continue
         screen = replace(makeup.screen, strength=makeup.screen.strength * strength[k])
-        sky = screen_covariance(screen, series.place_m[members], grid, rows)
-        white = _whitener(
-            with_array_mean(sky, whole_array), noise[rows], held[rows] > 0, int(held[new].astype(bool).sum())
-        )
+        sky = with_array_mean(screen_covariance(screen, series.place_m[members], grid, rows), whole_array)
+        white = _whitener(sky, noise[rows], held[rows] > 0, int(held[new].astype(bool).sum()))
+        del sky
+        columns = between_knots(knots_s[edges[max(k - 1, 0)] : edges[k + 1]], block_axis[rows])
+        design = np.hstack([columns, by_block[rows]]).T @ white.reshape(len(white), len(rows), count)
+        data = white @ np.nan_to_num(means[rows]).reshape(white.shape[1], -1)
+        design = np.hstack([design.reshape(len(white), -1), data])
+        return design.T @ design
+
+    filled = np.unique(chunk[held.any(axis=1)]).tolist()
+    for k, normal in zip(filled, cores.each(equations, filled)):
         low, middle, high = edges[max(k - 1, 0)], edges[k], edges[k + 1]
-        columns = np.hstack([between_knots(knots_s[low:high], block_axis[rows]), by_block[rows]])
-        design = (columns.T @ white.reshape(len(white), len(rows), count)).reshape(len(white), -1)
-        design = np.hstack([design, white @ np.nan_to_num(means[rows]).reshape(white.shape[1], -1)])
-        normal, old, own = design.T @ design, (middle - low) * count, (high - low) * count
+        old, own = (middle - low) * count, (high - low) * count
         diagonal[k] += normal[old:own, old:own]
         if k:
             diagonal[k - 1] += normal[:old, :old]
@@ -134,6 +138,8 @@ def _whitener(sky: Array, noise: Array, held: Array, new: int) -> Array:
     held = held.ravel()
     covariance = sky[np.ix_(held, held)] if not held.all() else sky
     covariance[np.diag_indices(len(covariance))] += noise.ravel()[held] + 1e-12 * covariance[0, 0]
+    if held.all():
+        return likelihood.whitener(covariance)[-new:]
     white = np.zeros((new, len(held)))
     white[:, held] = likelihood.whitener(covariance)[-new:]
     return white

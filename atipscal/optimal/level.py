@@ -87,7 +87,9 @@ def _solve(problem: Problem, aligned: Aligned, whole: Series, makeup: Makeup, ro
     found = Levels(np.zeros(bands.excess[rows].shape), np.zeros(series.path.shape), np.zeros(len(rows)))
     left = left_by_gains(shapes.values, series.time_s, series.segment, problem.schedule.calibrator[series.segment])
     parts = groups(series.place_m, np.flatnonzero(np.isfinite(series.path).any(axis=0)), GROUP)
-    for members in parts:
+
+    def add(members: Array) -> None:
+        """A function, so that one group's matrices are gone before the next one's are made."""
         count, own = len(members), shapes.values[:, shapes.in_power]
         system = chain(series, grid, bands.excess[rows], members, makeup, own, bands.relevelled[rows])
         split, extra = len(system.normal), (~shapes.in_power).sum() * count
@@ -106,6 +108,9 @@ def _solve(problem: Problem, aligned: Aligned, whole: Series, makeup: Makeup, ro
         moment = (covariance + np.outer(uncorrected, uncorrected)).reshape(-1, count, len(shapes.family), count)
         moment = np.einsum("satb,ab->st", moment, np.eye(count) - 1 / count) / max(count - 1, 1)
         found.doubt[:] += ((left @ moment) * left).sum(axis=1) / len(parts)
+
+    for members in parts:
+        add(members)
     return found
 
 
