@@ -8,6 +8,7 @@ import numpy as np
 Array = np.ndarray[Any, np.dtype[Any]]
 Unit = Literal["K", "counts", "unknown"]
 
+STORED = np.float32  # arrays over time, antenna and band are the largest, and power is read with no more digits
 LIGHT_M_S = 299_792_458.0
 GRAZING = 0.05  # a sample that is off source for less than this share of its length is good; stamps are rounded
 

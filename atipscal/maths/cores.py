@@ -1,10 +1,8 @@
-"""Use the machine's cores on whole pieces of work, and not inside each small matrix product."""
+"""Use two cores on whole pieces of work, and not inside each small matrix product."""
 
 import ctypes
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
@@ -15,24 +13,23 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-MOST_THREADS = 2  # each holds a piece's arrays, and more would mostly wait for Python's lock
 LINKED_TO_BLAS = ("numpy.linalg._umath_linalg", "scipy.linalg.cython_blas")
 
 
-def each(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
-    """As `map`, on several threads. `function` must not call CASA, which serves one thread; `items` may."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if (count := min(cores, MOST_THREADS)) == 1:
-        yield from map(function, items)
-        return
-    running: deque[Future[Outcome]] = deque()
-    with ThreadPoolExecutor(count) as threads:
-        for item in items:
-            running.append(threads.submit(copy_context().run, function, item))
-            if len(running) > count:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+def each(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+    """As `map`, two at a time. `function` must not call CASA, which serves one thread.
+
+    Each thread holds an item's arrays, and more than two would mostly wait for Python's lock.
+    """
+    with ThreadPoolExecutor(1) as helper:
+        for number in range(1, len(items), 2):
+            earlier = helper.submit(copy_context().run, function, items[number - 1])
+            later = function(items[number])
+            yield earlier.result()
+            yield later
+            del earlier, later
+    if len(items) % 2:
+        yield function(items[-1])
 
 
 @contextmanager

@@ -15,9 +15,12 @@ def divide(top: Array | float, bottom: Array | float, otherwise: float = np.nan)
 
 def mean(values: Array, axis: Axis = None, weight: Array | float = 1.0, keepdims: bool = False) -> Array:
     good = np.isfinite(values)
+    held = values if good.all() else np.where(good, values, 0)
+    if isinstance(weight, float) and weight:  # the usual case needs no more copies
+        total = np.sum(held, axis, np.result_type(held, float), keepdims=keepdims)
+        return divide(total, good.sum(axis, float, keepdims=keepdims))
     weight = good * weight
-    total = (np.where(good, values, 0) * weight).sum(axis, keepdims=keepdims)
-    return divide(total, weight.sum(axis, keepdims=keepdims))
+    return divide((held * weight).sum(axis, keepdims=keepdims), weight.sum(axis, keepdims=keepdims))
 
 
 def demean(values: Array, axis: Axis = -1, weight: Array | float = 1.0) -> Array:
@@ -65,7 +68,8 @@ def wrap(radians: Array) -> Array:
 def block_means(values: Array, label: Array) -> Array:
     """The mean [block, ...] of each stretch of `values` [time, ...] with one `label` [time]."""
     first, good = np.flatnonzero(np.r_[True, np.diff(label) != 0]), np.isfinite(values)
-    return divide(np.add.reduceat(np.where(good, values, 0), first), np.add.reduceat(good, first, dtype=float))
+    count = np.add.reduceat(good, first, dtype=np.int32)
+    return divide(np.add.reduceat(np.where(good, values, 0), first), count)
 
 
 def without_mean_share(about_mean: Array, count: int) -> Array:

@@ -9,7 +9,7 @@ from ..physics.transfer import Sky
 from ..prepare import calibrator as calibrators
 from ..prepare.bands import Bands, prepare
 from ..prepare.calibrator import Calibrator
-from ..prepare.place import place
+from ..prepare.place import Placed, place
 from ..prepare.problem import FEWEST_SAMPLES, Problem
 from ..records import Array, Phases
 from . import lags, regression
@@ -91,16 +91,20 @@ def rebuilt(problem: Problem, phases: Phases, signs: Array, guide_m: Array | Non
 
 
 def _bands(problem: Problem, sky: Sky, lag_s: float, own_lag_s: Array) -> Bands:
+    bands = prepare(problem.power, _placed(problem, lag_s), problem.schedule, sky, own_lag_s)
+    if bands is None or (np.isfinite(bands.excess[..., 0]).sum(axis=1) >= 2).sum() < FEWEST_SAMPLES:
+        raise Declined("fewer than two antennas have a working detector at the same time")
+    return bands
+
+
+def _placed(problem: Problem, lag_s: float) -> Placed:
     placed = place(problem.power, problem.antennas, problem.schedule, lag_s)
     per_source = np.bincount(problem.schedule.source[placed.segment], minlength=1).max()
     if per_source < FEWEST_SAMPLES or not (np.diff(placed.segment) == 0).any():
         raise Declined(
             f"the power is too sparse to follow the atmosphere: {len(placed.time_s)} sample times on the sky"
         )
-    bands = prepare(problem.power, placed, problem.schedule, sky, own_lag_s)
-    if bands is None or (np.isfinite(bands.excess[..., 0]).sum(axis=1) >= 2).sum() < FEWEST_SAMPLES:
-        raise Declined("fewer than two antennas have a working detector at the same time")
-    return bands
+    return placed
 
 
 def _first_signs(problem: Problem, phases: Phases, found: Aligned) -> tuple[Aligned, Array | None]:

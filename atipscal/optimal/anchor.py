@@ -88,7 +88,8 @@ def tie(found: Anchors, chain: Chain, axis_s: Array, shapes: Array, weights: Arr
     each, known = np.eye(count), np.isfinite(steps).ravel()
     if known.sum() < 4:
         return None
-    drift = chain.factor.forward(np.kron(found.weights @ between_knots(chain.knots_s, axis_s), each)[known].T.copy()).T
+    by_knot, (step, antenna) = (found.weights @ between_knots(chain.knots_s, axis_s)).T, np.nonzero(np.isfinite(steps))
+    drift = chain.factor.forward((by_knot[:, None, step] * each[:, antenna]).reshape(-1, len(step))).T
     design, split = np.kron(found.weights @ shapes, each)[known], len(chain.normal)
     design[:, :split] -= drift @ chain.coupling
     data = steps.ravel()[known] - drift @ (chain.drift_pull @ weights)
@@ -106,4 +107,5 @@ def tie(found: Anchors, chain: Chain, axis_s: Array, shapes: Array, weights: Arr
     share = np.exp(np.average(np.log(DRY_SHARES), weights=np.exp(costs.min() - costs)))
     kept = tried[costs.argmin()][1]
     white = likelihood.whitener((own + share * size * wander)[np.ix_(kept, kept)])
-    return Tied(white @ drift[kept], white @ design[kept], white @ data[kept])
+    white = white @ np.eye(len(kept))[kept]  # and so the large `drift` is not copied
+    return Tied(white @ drift, white @ design, white @ data)

@@ -27,7 +27,7 @@ class Response:
     def path(self, sky: Array, shared: Array) -> Array:
         """From the smoothed bands [time, antenna, band] and their shared part [time, band]."""
         own = sky @ self.weights
-        scaled = self.gain * (own + (shared @ self.weights)[:, None]) + (sky * self.mix).sum(axis=-1)
+        scaled = self.gain * (own + (shared @ self.weights)[:, None]) + np.einsum("tab,ab->ta", sky, self.mix)
         return own + scaled - robust.mean(scaled, axis=1, keepdims=True)
 
 

@@ -40,7 +40,7 @@ class Levels:
 
 def level(problem: Problem, aligned: Aligned, series: Series, makeup: Makeup) -> Levels:
     bands = aligned.bands
-    found = Levels(np.zeros(bands.excess.shape), np.zeros(series.path.shape), np.zeros(len(series.time_s)))
+    found = Levels(np.zeros_like(bands.excess), np.zeros(series.path.shape), np.zeros(len(series.time_s)))
     held = np.flatnonzero(np.isfinite(series.path).sum(axis=1) >= 2)
     since_s = series.time_s[held] - series.time_s[held[0]]
     edges_s = np.linspace(0, since_s[-1], 1 + int(np.ceil(since_s[-1] / PART_S)))

@@ -9,6 +9,7 @@ from .measure import Makeup, Series, groups, with_array_mean
 
 WINDOW_VALUES = 480  # times x antennas solved together; it costs 10 ms, and reaches beyond a usual smoothing time
 LONGEST_WINDOW = 96  # samples
+WINDOWS_AT_ONCE = 128  # so that memory does not follow the track
 GROUP = 16
 BRIDGED_S = 6.0  # this near to its own samples, an antenna's path is still as good as its own
 
@@ -20,10 +21,11 @@ def smooth(series: Series, bands: Array, makeup: Makeup, width_s: float | None) 
     it with a running mean.
     """
     known = np.isfinite(series.path)
-    bands, out = np.where(known[..., None], bands, np.nan), np.full(bands.shape, np.nan)
+    out = np.full_like(bands, np.nan)
     parts = groups(series.place_m, np.flatnonzero(known.any(axis=0)), GROUP)
     for members in parts:
-        out[:, members] = krige(series, bands[:, members], members, makeup, whole_array=len(parts) == 1)
+        own = np.where(known[:, members, None], bands[:, members], np.nan)
+        out[:, members] = krige(series, own, members, makeup, whole_array=len(parts) == 1)
     if width_s is not None:
         out = running_mean(np.where(known[..., None], bands, out), series.segment, width_s / series.cadence_s)
     out[~_near(known, series) | (known.sum(axis=1, keepdims=True) < 2)] = np.nan
@@ -32,10 +34,10 @@ def smooth(series: Series, bands: Array, makeup: Makeup, width_s: float | None) 
 
 def krige(series: Series, values: Array, members: Array, makeup: Makeup, whole_array: bool) -> Array:
     """The sky in `values` [time, member, band] at every time, gaps included, by overlapping windows in each segment."""
-    longest, out = min(WINDOW_VALUES // len(members), LONGEST_WINDOW), np.empty(values.shape)
+    longest, out = min(WINDOW_VALUES // len(members), LONGEST_WINDOW), np.empty_like(values)
     # Counting steps, not time, keeps a cadence that is slightly off from ever skipping a cell.
     cell = np.r_[0, np.cumsum(np.clip(np.rint(np.diff(series.time_s) / series.cadence_s), 1, longest))].astype(int)
-    even = np.full((cell[-1] + longest, *values.shape[1:]), np.nan)
+    even = np.full((cell[-1] + longest, *values.shape[1:]), np.nan, values.dtype)
     even[cell] = values
     starts: list[int] = []
     lengths: list[int] = []
@@ -56,10 +58,11 @@ def krige(series: Series, values: Array, members: Array, makeup: Makeup, whole_a
         precision = (
             white[:size, :size].T @ white[:size, :size]
         )  # a shorter window's factor is a corner of the longest's
-        data = even[np.array(starts)[which, None] + np.arange(length)].reshape(len(which), size, -1)
-        found = _posterior(data, precision, noise[:size]).reshape(len(which), length, *values.shape[1:])
-        served = np.isin(window, which)
-        out[served] = found[np.searchsorted(which, window[served]), offset[served]]
+        for some in np.split(which, range(WINDOWS_AT_ONCE, len(which), WINDOWS_AT_ONCE)):
+            data = even[np.array(starts)[some, None] + np.arange(length)].reshape(len(some), size, -1).astype(float)
+            found = _posterior(data, precision, noise[:size]).reshape(len(some), length, *values.shape[1:])
+            served = np.isin(window, some)
+            out[served] = found[np.searchsorted(some, window[served]), offset[served]]
     return out
 
 
@@ -77,9 +80,8 @@ def _posterior(data: Array, precision: Array, noise: Array) -> Array:
 def _near(known: Array, series: Series) -> Array:
     """[time, antenna]: True within `BRIDGED_S` of a known sample of the same segment."""
     place_s = (series.time_s - series.time_s[0] + 2 * BRIDGED_S * series.segment)[:, None]
-    before = np.maximum.accumulate(np.where(known, place_s, -np.inf), axis=0)
-    after = np.minimum.accumulate(np.where(known, place_s, np.inf)[::-1], axis=0)[::-1]
-    return np.minimum(place_s - before, after - place_s) <= BRIDGED_S
+    near = np.maximum.accumulate(np.where(known, place_s, -np.inf), axis=0) >= place_s - BRIDGED_S
+    return near | (np.minimum.accumulate(np.where(known, place_s, np.inf)[::-1], axis=0)[::-1] <= place_s + BRIDGED_S)
 
 
 def smoothing_s(makeup: Makeup, cadence_s: float) -> float:

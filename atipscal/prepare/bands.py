@@ -8,7 +8,7 @@ from ..maths import contrasts, robust, timing
 from ..maths.averaging import running_mean
 from ..physics import geometry
 from ..physics.transfer import Response, Sky
-from ..records import Array, Power, Schedule
+from ..records import STORED, Array, Power, Schedule
 from . import guard
 from .clean import join_scans
 from .correction import Trouble
@@ -75,40 +75,44 @@ def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky, own_lag_
     placed, cadence_s = working_samples(placed, power.cadence_s, schedule, own_lag_s)
     grid = placed.segment, schedule.source, cadence_s
     spread, numbers = GAIN_SPREAD["wvr" if wvr else "K" if kelvin else "counts"], range(len(power.band_hz))
-    streams = np.array([join_scans(stream, placed.time_s, *grid) for stream in placed.values])
     levels = [robust.median(placed.values[power.band == band][0], axis=1) for band in numbers if wvr]
     model = _model(sky, placed, np.array(levels) if wvr else None)
+    for stream in placed.values:
+        stream[:] = join_scans(stream.astype(float), placed.time_s, *grid)
     liquid, usual = np.median(model.liquid, axis=1), np.median(model.kelvin_per_m, axis=1)
 
     def guarded(bands: list[int], epoch: Array | None) -> tuple[_Paths, guard.Findings] | None:
-        matched = {band: match(streams[power.band == band], *grid, kelvin, spread, epoch) for band in bands}
+        matched = {band: match(placed.values[power.band == band], *grid, kelvin, spread, epoch) for band in bands}
         if (paths := _paths(matched, model, kelvin, placed.segment, cadence_s)) is None:
             return None
         answer = liquid[paths.used] if kelvin else np.ones(len(paths.used))
-        read = np.stack([band.total for band in paths.matched], axis=-1) / (usual[paths.used] if kelvin else 1)
+        read = (band.total / (usual[number] if kelvin else 1) for number, band in zip(paths.used, paths.matched))
         return paths, guard.guard(paths.excess, read, placed, cadence_s, schedule, paths.noise, answer)
 
     found, troubles, rematched = guarded(list(numbers), None), [], False
     while found and found[1].state.any():
         paths, findings = found
+        used, epoch = paths.used, None
         if (lost := _lost_band(paths, findings)) is not None:
-            what = f"something other than the sky is in {_named(power, paths.used[lost])}, so that band is left out"
+            what = f"something other than the sky is in {_named(power, used[lost])}, so that band is left out"
             intruded = (findings.state == guard.INTRUDED) & (findings.intruder == lost)
             troubles.append(Trouble.where(what, intruded, placed.time_s, placed.segment))
-            found, rematched = guarded([band for band in paths.used if band != paths.used[lost]], None), False
+            used, rematched = [band for band in used if band != used[lost]], False
         elif not rematched:  # the faults have had a say in the gains
-            epoch = np.where(findings.state, -1, findings.relevelled.cumsum(axis=0))
-            found, rematched = guarded(paths.used, epoch), True
+            epoch, rematched = np.where(findings.state, -1, findings.relevelled.cumsum(axis=0, dtype=np.int32)), True
         else:
             break
+        del found, paths, findings  # or their memory is needed twice
+        found = guarded(used, epoch)
     if found is None:
         return None
     paths, findings = found
     excess, common = findings.mend(paths.excess), paths.common
     if findings.state.any():
-        for _ in range(3):  # a shift has moved the antenna's level, and so would move the mean where it drops out
-            excess -= robust.mean(robust.demean(excess, axis=1), axis=0)
-        excess, common = _about_mean(excess + common[:, None])
+        for band in np.moveaxis(excess, -1, 0):
+            for _ in range(3):  # a shift has moved the antenna's level, and so would move the mean where it drops out
+                band -= robust.mean(robust.demean(band, axis=1), axis=0)
+        common = common + _take_out_mean(excess)
     bands = Bands(
         placed.time_s,
         placed.segment,
@@ -143,23 +147,27 @@ def _paths(
         return None
     slope, usual = model.kelvin_per_m[used].T, np.median(model.kelvin_per_m[used], axis=1)
     slope = np.clip(slope, usual / SLOPE_RANGE, usual * SLOPE_RANGE) / (1 if kelvin else usual)
-    excess, common = _about_mean(np.stack([matched[band].total for band in used], axis=-1) / slope[:, None])
-    if kelvin:
-        bend = np.clip(model.curvature_per_m[used].T[:, None] * excess, -3, 0.8)
-        excess *= robust.divide(-np.log1p(-bend), bend, 1.0)  # brightness saturates as 1 - exp(-opacity)
-    noise = contrasts.white_noise(excess, segment)
+    excess = np.empty((*matched[used[0]].total.shape, len(used)), STORED)
+    for number, band in enumerate(used):
+        excess[..., number] = matched[band].total / slope[:, number, None]
+    common = _take_out_mean(excess)
+    for number, band in enumerate(used if kelvin else []):
+        bend = np.clip(model.curvature_per_m[band, :, None] * excess[..., number], -3, 0.8)
+        excess[..., number] *= robust.divide(-np.log1p(-bend), bend, 1.0)  # brightness saturates as 1 - exp(-opacity)
+    noise = np.stack([contrasts.white_noise(band, segment) for band in np.moveaxis(excess, -1, 0)], axis=-1)
     _impute(excess, segment, cadence_s)
     noise = np.where(np.isfinite(noise), noise, robust.median(noise, axis=0))
     return _Paths(used, [matched[band] for band in used], excess, common, noise)
 
 
-def _about_mean(total: Array) -> tuple[Array, Array]:
-    """`total` [time, antenna, band] less the array's mean [time, band], and that mean."""
+def _take_out_mean(total: Array) -> Array:
+    """Subtract the array's mean [time, band] from `total` [time, antenna, band] in place, and return it."""
     complete = np.all(np.isfinite(total), axis=-1)
     # Every band must be taken about the same antennas, or a missing one would look like cloud.
     counted = np.where(complete.any(axis=1, keepdims=True), complete, True)
-    common = robust.mean(total, axis=1, weight=counted[..., None])
-    return total - common[:, None], common
+    common = np.stack([robust.mean(band, axis=1, weight=counted) for band in np.moveaxis(total, -1, 0)], axis=-1)
+    total -= common[:, None]
+    return common
 
 
 def _lost_band(paths: _Paths, findings: guard.Findings) -> int | None:
@@ -205,7 +213,8 @@ def _impute(excess: Array, segment: Array, cadence_s: float) -> None:
     partial = missing.any(axis=-1) & ~missing.all(axis=-1)
     if not partial.any():
         return
-    changes = contrasts.within(segment, contrasts.level(cadence_s)).of(excess).reshape(-1, excess.shape[-1])
+    edges = contrasts.within(segment, contrasts.level(cadence_s))
+    changes = np.stack([edges.of(band).ravel() for band in np.moveaxis(excess, -1, 0)], axis=-1)
     whole = changes[np.isfinite(changes).all(axis=1)]
     covariance = whole.T @ whole if len(whole) > FEWEST_CHANGES else np.ones((excess.shape[-1],) * 2)
     rows = excess[partial]

@@ -5,6 +5,7 @@ as an intruder in one band or with the spectrum of liquid water, or as nothing k
 explanation has a price, and the cheapest course through the track is taken.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,7 +44,8 @@ class Findings:
     intruder: Array  # [antenna], a row of `spectra`, or -1
     amount: Array  # [intruder, band], the weights that measure each
     state: Array  # [time, antenna]; INTRUDED only where the antenna has an `intruder`
-    shift: Array  # [time, antenna, band], the lasting change of level that each fault left
+    shift: Array  # [block, antenna, band], the lasting change of level that each fault left
+    block: Array  # [time]
 
     @property
     def spoilt(self) -> Array:
@@ -53,11 +55,14 @@ class Findings:
     @property
     def relevelled(self) -> Array:
         """[time, antenna]: True where a shift begins."""
-        return np.diff(self.shift[..., 0], axis=0, prepend=0) != 0
+        return (np.diff(self.shift[..., 0], axis=0, prepend=0) != 0)[self.block] & (
+            np.diff(self.block, prepend=-1) > 0
+        )[:, None]
 
     def mend(self, excess: Array) -> Array:
         """`excess` [time, antenna, band] without the intruders, the spoilt stretches and their shifts."""
-        mended = _without_intruders(excess, self.spectra, self.amount, self.intruder) - self.shift
+        mended = _without_intruders(excess, self.spectra, self.amount, self.intruder)
+        mended -= self.shift.astype(mended.dtype)[self.block]
         mended[self.spoilt] = np.nan
         return mended
 
@@ -74,11 +79,11 @@ class _Changes:
 
 
 def guard(
-    excess: Array, read: Array, at: Placed, cadence_s: float, schedule: Schedule, noise: Array, liquid: Array
+    excess: Array, read: Iterable[Array], at: Placed, cadence_s: float, schedule: Schedule, noise: Array, liquid: Array
 ) -> Findings:
-    """`excess` [time, antenna, band] is about the array's mean, and `read` is the same with it, on a fixed scale.
+    """`excess` [time, antenna, band] is about the array's mean, and `read` gives each band with it.
 
-    `noise` is [antenna, band], and `liquid` [band] the answer to liquid water.
+    That is on a fixed scale. `noise` is [antenna, band], and `liquid` [band] the answer to liquid water.
     """
     time_s, segment, count = at.time_s, at.segment, excess.shape[-1]
     block = even_blocks(time_s, segment, cadence_s, max(round(BLOCK_S / cadence_s), 1))
@@ -88,9 +93,10 @@ def guard(
     state, intruder = np.zeros((block[-1] + 1, excess.shape[1]), int), np.full(excess.shape[1], -1)
     changes = _changes(excess, time_s, segment, block, schedule)
     if (usual := _usual_covariance(changes)) is None:
-        return Findings(spectra, intruder, spectra, state[block], np.zeros(excess.shape))
+        return Findings(spectra, intruder, spectra, state.astype(np.int8)[block], np.zeros(changes.own.shape), block)
     block_noise = noise * np.sqrt(2 * len(state) / len(block))
-    whole, amount = np.diff(robust.block_means(read, block), axis=0, prepend=np.nan), _amounts(usual, spectra)
+    whole = np.diff(np.stack([robust.block_means(band, block) for band in read], axis=-1), axis=0, prepend=np.nan)
+    amount = _amounts(usual, spectra)
     state, spread = _explain(changes, usual, spectra, whole, block_noise)
     intruder = _intruders(changes, usual, spectra, np.isin(state, (WELL, DEAF, STRAYING), invert=True))
     intruded = (state > WELL) & (intruder >= 0)
@@ -102,7 +108,8 @@ def guard(
     shift = _shifts(changes, sky, spread, state)
     state[_unlike_calibrators(changes, sky, state, segment[timing.bounds(block)[0]])] = WILD
     state[intruded & (state == WELL)] = INTRUDED
-    return Findings(spectra, intruder, amount, np.where(np.isfinite(excess[..., 0]), state[block], WELL), shift[block])
+    state = np.where(np.isfinite(excess[..., 0]), state.astype(np.int8)[block], WELL)
+    return Findings(spectra, intruder, amount, state, shift, block)
 
 
 def _changes(excess: Array, time_s: Array, segment: Array, block: Array, schedule: Schedule) -> _Changes:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..maths import contrasts, robust
-from ..records import Array
+from ..records import STORED, Array
 
 DEAF = 0.3  # a detector with less gain than this does not see the sky
 NOISY = 30.0  # nor does one with this many times the usual noise
@@ -35,10 +35,11 @@ def match(
     [time, antenna] counts the shifts of level that faults have left, and is -1 during one: neither has a say.
     """
     count, times, antennas = streams.shape
-    values = streams.transpose(1, 0, 2).reshape(times, -1)
+    values = streams.transpose(1, 0, 2).astype(float, "C").reshape(times, -1)
     level = robust.mean(values, axis=0)
     units = np.ones_like(level) if kelvin else level
-    values = (values - level) / units
+    values -= level
+    values /= units
     noise = contrasts.white_noise(values, segment)
     alive = np.isfinite(level) & (noise > 1e-7 * level / units)
     alive &= ~(noise > NOISY * robust.median(noise[alive]))
@@ -58,14 +59,14 @@ def match(
         alone = robust.divide(pull, precision, 1.0)
         alive &= ~((alone < DEAF) & ((1 - alone) ** 2 * precision > 16))
         gain /= np.nan_to_num(robust.mean(gain[alive]), nan=1.0)
-    values = np.where(alive, values / gain, np.nan)
+    values /= np.where(alive, gain, np.nan)
     for _ in range(3 if np.isnan(values[:, alive]).any() else 0):  # a mean over part of the track is another level
         values -= robust.mean(robust.demean(values), axis=0)
     weight = robust.divide(alive * gain**2, noise**2, 0).reshape(count, antennas)
     held = np.where(alive, gain, np.nan).reshape(count, antennas)
     known = float(np.nan_to_num(robust.median(precision[alive])))
     return Matched(
-        total=robust.mean(values.reshape(times, count, antennas), axis=1, weight=weight),
+        total=robust.mean(values.reshape(times, count, antennas), axis=1, weight=weight).astype(STORED),
         units=robust.mean(held * units.reshape(count, antennas), axis=0),
         gain=robust.mean(held, axis=0),
         gain_error=float((known + spread**-2) ** -0.5),

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..maths import robust, timing
 from ..maths.shifting import shift
-from ..records import Array, Schedule
+from ..records import STORED, Array, Schedule
 from .clean import clean
 from .place import Placed
 
@@ -19,7 +19,8 @@ SPILL = 0.4  # of a sample, that may lie beyond its scan
 def sky_only(placed: Placed, schedule: Schedule, wvr: bool) -> Placed:
     """Without the kelvins that no sky can give, as on a noise source that no intent marks or a detector off scale."""
     if wvr:
-        return replace(placed, values=np.where((placed.values > HOTTEST_K).any(axis=0), np.nan, placed.values))
+        hot = (placed.values > HOTTEST_K).any(axis=0)
+        return replace(placed, values=np.where(hot, np.nan, placed.values)) if hot.any() else placed
     level_k = robust.median(robust.median(placed.values, axis=2), axis=0)
     taught = np.isfinite(level_k) & schedule.calibrator[placed.segment]
     usual_k = robust.median(level_k[taught] if taught.any() else level_k)
@@ -32,13 +33,17 @@ def working_samples(
 ) -> tuple[Placed, float]:
     """And their cadence. `own_lag_s` [antenna] is how late each antenna's stamps still are."""
     time_s, segment, values = placed.time_s, placed.segment, placed.values
+
+    def cleaned(stream: Array) -> Array:
+        return clean(stream, time_s, segment).astype(STORED)
+
     if own_lag_s is None or not own_lag_s.any():
-        values = np.stack([clean(stream, time_s, segment) for stream in values], axis=-1)
+        values = np.stack([cleaned(stream) for stream in values], axis=-1)
     else:
         true_s, margin_s = time_s[:, None] - own_lag_s, np.minimum(np.abs(own_lag_s), SPILL * cadence_s)
         inside = true_s - margin_s >= schedule.start_s[segment, None]
         inside &= true_s + margin_s <= schedule.end_s[segment, None]
-        values = np.stack([clean(np.where(inside, stream, np.nan), time_s, segment) for stream in values], axis=-1)
+        values = np.stack([cleaned(np.where(inside, stream, np.nan)) for stream in values], axis=-1)
         values = shift(values, time_s, segment, cadence_s, own_lag_s)
     azimuth, elevation, count = placed.azimuth, placed.elevation, int(np.ceil(SHORTEST_S / cadence_s))
     if count > 1:
@@ -47,4 +52,6 @@ def working_samples(
         middle = (first + stop - 1) // 2
         values, time_s = robust.block_means(values, label), time_s[0] + robust.block_means(time_s - time_s[0], label)
         segment, azimuth, elevation = segment[middle], azimuth[middle], elevation[middle]
-    return Placed(time_s, segment, np.moveaxis(values, -1, 0), azimuth, elevation), count * cadence_s
+    return Placed(
+        time_s, segment, np.moveaxis(values, -1, 0).astype(STORED, "C"), azimuth, elevation
+    ), count * cadence_s
