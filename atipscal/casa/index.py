@@ -59,7 +59,7 @@ def read_index(ms: Table, antennas: int, descriptions: list[int], field_count: i
     """Rows whose time or ids point nowhere are left out."""
     parts, spacings, seen, lost = [], {}, {}, 0  # type: ignore[var-annotated]
     for start in range(0, ms.rows, CHUNK_ROWS):
-        log.progress(f"indexing row {start:,} of {ms.rows:,}")
+        log.progress(f"indexing the rows, {start / ms.rows:.0%}")
         keys = [ms.read(name, start, CHUNK_ROWS) for name in _KEYS]
         one, two = ms.read("ANTENNA1", start, CHUNK_ROWS), ms.read("ANTENNA2", start, CHUNK_ROWS)
         known = (np.minimum(one, two) >= 0) & (np.maximum(one, two) < antennas)

@@ -66,8 +66,8 @@ class Reader:
         spans.sort(key=lambda span: (not bright[span.start], not self._calibrator[span.start], span.start - span.stop))
         for description in self._descriptions:
             window, shape = self._observation.descriptions[description].window, None
-            log.progress(f"reading calibrator visibilities, window {window}")
-            for span in spans:
+            for done, span in enumerate(spans):
+                log.progress(f"reading calibrator visibilities, window {window}, {done / len(spans):.0%}")
                 dumps = np.arange(span.start, span.stop)
                 if shape is None or not shape.any():
                     first = self._to_learn_from(description, dumps)

@@ -1,7 +1,7 @@
 """Use two cores on whole pieces of work, and not inside each small matrix product."""
 
 import ctypes
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -30,6 +30,18 @@ def each(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator
             del earlier, later
     if len(items) % 2:
         yield function(items[-1])
+
+
+def consume(function: Callable[[Item], object], items: Iterable[Item]) -> None:
+    """Hand each item in turn to `function` on a second thread, while this one fetches the next, as from CASA."""
+    with ThreadPoolExecutor(1) as helper:
+        busy = None
+        for item in items:
+            if busy:
+                busy.result()
+            busy = helper.submit(copy_context().run, function, item)
+        if busy:
+            busy.result()
 
 
 @contextmanager

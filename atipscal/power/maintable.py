@@ -12,7 +12,7 @@ from ..casa.index import STRETCH_S
 from ..casa.metadata import Window
 from ..casa.observation import Observation
 from ..casa.tables import Table
-from ..maths import robust, timing
+from ..maths import cores, robust, timing
 from ..physics.transfer import WATER_LINE_HZ, WVR_OFFSET_HZ, WVR_WIDTH_HZ, wvr_passbands
 from ..records import Array, Power
 from .assemble import HIGHEST, Absent, Assembly
@@ -111,11 +111,15 @@ def _spool_means(
 ) -> Assembly:
     """Each description's mean over channels, filed under its id."""
     setups, cell_s = observation.descriptions, working_cadence(_dump_s(observation, execution))
-    for description in descriptions:
-        usual = cache(partial(_usual_spectrum, observation, execution, description, name))
-        for keys, spectra in _pieces(observation, execution, description, name):
-            means = [_channel_mean(values, keys.antenna[rows], usual) for rows, values in spectra]
-            spool.add(description, thinned(replace(keys, values=np.concatenate(means)), cell_s))
+
+    def means() -> Iterator[tuple[int, Samples]]:
+        for description in descriptions:
+            usual = cache(partial(_usual_spectrum, observation, execution, description, name))
+            for keys, spectra in _pieces(observation, execution, description, name):
+                values = [_channel_mean(values, keys.antenna[rows], usual) for rows, values in spectra]
+                yield description, replace(keys, values=np.concatenate(values))
+
+    cores.consume(lambda rows: spool.add(rows[0], thinned(rows[1], cell_s)), means())
     window_hz = {description: passband(observation.windows[setups[description].window]) for description in descriptions}
     return Assembly(observation, execution, spool, window_hz)
 

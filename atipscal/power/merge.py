@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..maths import robust, timing
+from ..maths import cores, robust, timing
 from ..records import Array
 
 PANEL = 8  # windows held at once, which judge each other
@@ -24,12 +24,13 @@ def merge(windows: list[int], read: Callable[[int], Array | None], steady: Array
         return read(windows[0])
     mean = None
     for panel in np.array_split(windows, -(-len(windows) // PANEL)):
-        held = [values for window in panel if (values := read(int(window))) is not None]
+        held = [values for values in cores.each(read, panel.tolist()) if values is not None]
         if not held:
             continue
         mean = mean or _Mean(held[0].shape)
         for values, level, weight in zip(held, *_weigh(held, steady)):
             mean.add(values, level, weight)
+        held.clear()
     if mean is None:
         return None
     return mean.values * robust.divide(mean.weight, mean.per_level).astype(np.float32)[..., None]

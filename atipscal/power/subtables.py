@@ -1,6 +1,6 @@
 """Power in subtables that are keyed by time and antenna: SYSCAL, and any other by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from math import prod
 
@@ -10,15 +10,17 @@ from ..casa import log
 from ..casa.executions import Execution
 from ..casa.observation import Observation
 from ..casa.tables import Table, subtable
-from ..maths import robust
+from ..maths import cores, robust
 from ..records import Array, Power, Schedule
 from .assemble import HIGHEST_K, Absent, Assembly
 from .bands import passband
 from .spool import Samples, Spool, during, spooled
 
 OPEN_ENDED_S = 30 * 86400.0
-CHUNK_VALUES = 200_000  # of one column, read at once
+CHUNK_VALUES = 120_000  # of one column, read at once
 NO_WINDOW = -1
+
+Convert = Callable[[Table, Array], Array]  # from some rows and their cells to [row, column]
 
 
 def read_syscal(observation: Observation, execution: Execution) -> Power:
@@ -60,17 +62,24 @@ def spool_column(observation: Observation, table: Table, name: str, spool: Spool
     spool_rows(observation, table, name, convert, spool)
 
 
-def spool_rows(
-    observation: Observation, table: Table, name: str, convert: Callable[[Table, Array], Array], spool: Spool
-) -> None:
-    """One pass over a subtable. `convert` takes some rows and their cells of `name`, and gives [row, column]."""
+def spool_rows(observation: Observation, table: Table, name: str, convert: Convert, spool: Spool) -> None:
+    """One pass over a subtable, for its column `name`."""
     antenna_column = next((name for name in ("ANTENNA_ID", "ANTENNA1", "ANTENNA") if name in table.columns), None)
     if antenna_column is None or "TIME" not in table.columns:
         raise Absent(f"{table.path.name} has no TIME and ANTENNA_ID columns")
+    cores.consume(
+        lambda rows: spool.add(*rows), _rows(observation, table, name, antenna_column, convert, spool.schedule)
+    )
+
+
+def _rows(
+    observation: Observation, table: Table, name: str, antenna_column: str, convert: Convert, schedule: Schedule
+) -> Iterator[tuple[Array | int, Samples]]:
+    """Some at a time, each lot with its window or windows."""
     for part in table.parts(CHUNK_VALUES // max(1, *map(prod, table.shapes(name))) + 1):
-        log.progress(f"reading {table.path.name}, row {part.first:,} of {table.rows:,}")
-        time_s = _times(part, spool.schedule)
-        if not (wanted := during(spool.schedule, time_s)).any():
+        log.progress(f"reading {table.path.name}, {part.first / table.rows:.0%}")
+        time_s = _times(part, schedule)
+        if not (wanted := during(schedule, time_s)).any():
             continue
         antenna, window = part.read(antenna_column), np.full(part.rows, NO_WINDOW)
         if "SPECTRAL_WINDOW_ID" in table.columns:
@@ -78,12 +87,12 @@ def spool_rows(
         wanted &= window < len(observation.windows)
         if (cells := part.read_regular(name)) is not None:
             pick = slice(None) if wanted.all() else wanted
-            spool.add(window[pick], Samples(time_s, antenna, convert(part, cells))[pick])
+            yield window[pick], Samples(time_s, antenna, convert(part, cells))[pick]
             continue
         for number in np.unique(window[wanted]):  # each window's cells may have a shape of their own
             with part.select(own := np.flatnonzero(wanted & (window == number))) as rows:
                 if (cells := rows.read_ragged(name)) is not None:
-                    spool.add(number, Samples(time_s[own], antenna[own], convert(rows, cells)))
+                    yield number, Samples(time_s[own], antenna[own], convert(rows, cells))
 
 
 def assembly(observation: Observation, execution: Execution, spool: Spool) -> Assembly:

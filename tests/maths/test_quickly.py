@@ -41,6 +41,15 @@ def test_work_on_several_threads_keeps_its_order_and_its_errors():
         list(cores.each(lambda n: 1 / n, [1, 0, 2, 3, 4]))
 
 
+def test_every_item_is_consumed_in_turn_and_an_error_is_passed_on():
+    seen = []
+    cores.consume(seen.append, iter(range(50)))
+    assert seen == list(range(50))
+    for items in ([0, 1], [1, 0]):
+        with pytest.raises(ZeroDivisionError):
+            cores.consume(lambda n: 1 / n, items)
+
+
 @pytest.mark.skipif(sys.platform != "linux" or os.cpu_count() == 1, reason="needs the wheels' OpenBLAS and two cores")
 def test_blas_gets_its_threads_back():
     program = """
