@@ -47,10 +47,11 @@ def split(observation: Observation, calfield: str, excluded: Array, shared_power
 
     def build(runs: Runs, members: Array) -> Execution:
         cross = runs[~runs.auto]
-        schedule = _schedule(observation, cross, *roles(cross), members)
+        science = _science(observation, cross)
+        schedule = _schedule(observation, cross, *roles(cross), science, members)
         span_s = schedule.end_s[-1] - schedule.start_s[0]
         limits.check("seconds in one execution", span_s, limits.SPAN_S, "Split the set by time.")
-        return Execution(runs, runs[roles(runs)[1]], schedule, _science(observation, cross), members)
+        return Execution(runs, runs[roles(runs)[1]], schedule, science, members)
 
     runs = observation.index.runs
     starts = _starts(observation, runs[~runs.auto], roles(runs[~runs.auto])[1])
@@ -124,7 +125,9 @@ def _starts(observation: Observation, runs: Runs, calibrator: Array) -> Array:
     return runs.time_s[cuts] + pause[cuts] / 2
 
 
-def _schedule(observation: Observation, runs: Runs, on_sky: Array, calibrator: Array, members: Array) -> Schedule:
+def _schedule(
+    observation: Observation, runs: Runs, on_sky: Array, calibrator: Array, science: Array, members: Array
+) -> Schedule:
     source = observation.fields.source[runs.field]
     pause, moved = np.diff(runs.time_s), np.diff(source) != 0
     dumps = observation.index.dump_s
@@ -140,7 +143,9 @@ def _schedule(observation: Observation, runs: Runs, on_sky: Array, calibrator: A
     start[1:], end[:-1] = np.maximum(start[1:], between), np.minimum(end[:-1], between)
     observing = np.logical_or.reduce([observation.index.seen[int(o)] for o in np.unique(runs.observation)])
     radec = _directions(observation, runs.field[first], (start + end) / 2)
-    return Schedule(start, end, source[first], on_sky[first], calibrator[first], radec, observing & members)
+    # A dummy scan has any intent, but only the windows of the pointing that follows it.
+    serves = np.logical_or.reduceat(calibrator | np.isin(observation.window_of(runs.description), science), first)
+    return Schedule(start, end, source[first], on_sky[first] & serves, calibrator[first], radec, observing & members)
 
 
 def _directions(observation: Observation, field: Array, time_s: Array) -> Array:

@@ -23,6 +23,7 @@ from ..support import fingerprint, read, where
 
 PAGE = Path(__file__).parents[2] / "docs/archives.md"
 TABLE = Path("obs.atips")
+WITHIN = 1.5  # times the tidy error; one short run of six antennas scatters by a fifth, and no table is 8 times worse
 VLA, ALMA = RAW_RECIPES["vla"], RAW_RECIPES["alma"]
 DETECTORS = {key: getattr(RECIPES["sqld"], key) for key in ("carrier", "power_dump_s", "noise_k", "drift_k")}
 
@@ -64,7 +65,7 @@ def tidy(raw):
 
 @pytest.mark.parametrize("told_by", ["FLAG_CMD", "FLAG", "POINTING", "nothing"])
 def test_slews_inside_scans(corrected, told_by):
-    assert corrected(replace(VLA, told_by=told_by))[1] < 1.5 * corrected(tidy(VLA))[1]
+    assert corrected(replace(VLA, told_by=told_by))[1] < WITHIN * corrected(tidy(VLA))[1]
 
 
 @pytest.mark.parametrize("told_by", ["FLAG_CMD", "FLAG", "POINTING", "nothing"])
@@ -88,7 +89,8 @@ def test_pointing_windows_have_no_say_and_are_not_flagged(written, corrected, ra
     (result, left_um), (plain, best_um) = corrected(raw), corrected(tidy(raw))
     assert result["frequency_ghz"] == pytest.approx(raw.scene.ghz[1])
     assert len(result["weights"]) == len(plain["weights"])
-    assert left_um < 1.5 * best_um
+    assert left_um < WITHIN * best_um
+    assert result["warnings"] == []
     ms = shutil.copytree(written(raw)[0], "obs.ms")
     flags = read(ms, "FLAG", rows := where(ms, DATA_DESC_ID=raw.pointing))
     casatasks().applycal(ms, gaintable=[result["parameters"]["caltable"]], applymode="calflagstrict", flagbackup=False)
@@ -96,8 +98,8 @@ def test_pointing_windows_have_no_say_and_are_not_flagged(written, corrected, ra
 
 
 def test_a_number_for_scale_refers_to_the_first_science_window(corrected):
-    fitted, best_um = corrected(VLA)
-    assert corrected(VLA, scale=fitted["degrees_per_k"])[1] < 1.5 * best_um
+    scale = corrected(tidy(VLA))[0]["degrees_per_k"]
+    assert corrected(VLA, scale=scale)[1] < WITHIN * corrected(tidy(VLA), scale=scale)[1]
     assert "is taken at 20.0 GHz, in the first science window" in Path(casatasks().casalog.logfile()).read_text()
 
 
@@ -107,14 +109,33 @@ def test_receivers_by_turns(corrected, signs):
     result, left_um = corrected(replace(VLA, scene=scene, tunings=((1, 2), (3,))))
     assert [execution["frequency_ghz"] for execution in result["executions"]] == pytest.approx([20, 43])
     assert [result["signs"][window] for window in "123"] == [1, 1, signs[-1]]
-    assert left_um < 1.5 * corrected(replace(VLA, scene=replace(scene, signs=(1,)), tunings=((3,),)))[1]
+    assert left_um < WITHIN * corrected(replace(VLA, scene=replace(scene, signs=(1,)), tunings=((3,),)))[1]
+
+
+@pytest.mark.parametrize(
+    ("trait", "other", "signs"),
+    [
+        pytest.param({"tunings": ((1,), (2,))}, 2, (1,), id="spectral scan"),
+        pytest.param({"tunings": ((1,), (2,))}, 2, (1, 1, -1), id="spectral scan with opposite signs"),
+        pytest.param({"reference": (2,)}, 2, (-1,), id="bandwidth switching"),
+        pytest.param({"reference": (3,)}, 3, (1,), id="band to band"),
+    ],
+)
+def test_tunings_that_share_a_radiometer(corrected, trait, other, signs):
+    noise = ALMA.scene.visibility_noise * min(ALMA.scene.ghz[other] / ALMA.scene.ghz[1], 1)  # as much, in path
+    raw = replace(ALMA, scene=replace(ALMA.scene, signs=signs, visibility_noise=noise), **trait)
+    (result, left_um), (plain, best_um) = corrected(raw), corrected(tidy(ALMA))
+    assert len(result["executions"]) == 1
+    assert [result["signs"][str(window)] for window in (1, other)] == np.resize(signs, 4)[[1, other]].tolist()
+    assert left_um < WITHIN * best_um
+    assert result["improvement"] > plain["improvement"] / 2
 
 
 def test_detectors_in_place_of_radiometers(corrected):
     raw = replace(ALMA, scene=replace(ALMA.scene, **DETECTORS))
     result, left_um = corrected(raw)
     assert result["powersource"] == "sqld"
-    assert left_um < 1.5 * corrected(tidy(raw))[1]
+    assert left_um < WITHIN * corrected(tidy(raw))[1]
 
 
 def test_a_delay_intent_marks_the_check_source(written, corrected):
