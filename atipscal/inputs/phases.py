@@ -4,19 +4,18 @@ import numpy as np
 
 from ..casa import log
 from ..casa.caltable import Solutions, Stored
-from ..maths import timing
+from ..maths import cores, timing
 from ..prepare import phases
 from ..records import Array, Phases, Schedule
-from .visibilities import Reader
+from .visibilities import Part, Reader
 
 
 def from_visibilities(reader: Reader, antennas: int) -> Phases | None:
     """Antenna phases at every dump, or every few where the source is faint. `antennas` counts the whole table."""
     count: dict[int, int] = {}
     solved: dict[int, tuple[Array, Array, Array, Array]] = {}
-    for part in reader.parts():
-        if not part.weight.any():
-            continue
+
+    def solve(part: Part) -> None:
         start, present = part.dumps.start, len(reader.antennas)
         if start not in count:
             count[start] = phases.dumps_to_average(part.sums, part.weight, present)
@@ -29,6 +28,8 @@ def from_visibilities(reader: Reader, antennas: int) -> Phases | None:
         window = reader.windows.index(part.window)
         solved[start][2][window][:, reader.antennas] = phase
         solved[start][3][window][:, reader.antennas] = variance
+
+    cores.consume(solve, (part for part in reader.parts() if part.weight.any()))
     if not any(np.isfinite(phase).any() for _, _, phase, _ in solved.values()):
         return None
     if max(count.values()) > 1:

@@ -8,8 +8,8 @@ Axis = int | tuple[int, ...] | None
 
 
 def divide(top: Array | float, bottom: Array | float, otherwise: float = np.nan) -> Array:
-    top, bottom = np.broadcast_arrays(top, bottom)
-    out = np.full(top.shape, otherwise, np.result_type(top, bottom, np.float32))
+    top, bottom = np.asarray(top), np.asarray(bottom)
+    out = np.full(np.broadcast(top, bottom).shape, otherwise, np.result_type(top, bottom, np.float32))
     return np.divide(top, bottom, out=out, where=np.isfinite(bottom) & (bottom != 0))
 
 
@@ -31,6 +31,8 @@ def median(values: Array, axis: int | None = None) -> Array:
     ordered = np.sort(values.ravel() if axis is None else np.moveaxis(values, axis, -1))  # NaN sorts last
     if not ordered.shape[-1]:
         return np.full(ordered.shape[:-1], np.nan)
+    if not np.isnan(ordered[..., -1]).any():
+        return (ordered[..., (ordered.shape[-1] - 1) // 2] + ordered[..., ordered.shape[-1] // 2]) / 2
     count = (~np.isnan(ordered)).sum(axis=-1, keepdims=True)
     low, high = (np.take_along_axis(ordered, np.maximum(i, 0), -1)[..., 0] for i in ((count - 1) // 2, count // 2))
     return (low + high) / 2

@@ -4,6 +4,8 @@ Baselines are ordered as `numpy.triu_indices(antennas, 1)`, and a visibility is 
 A sum is weight times visibility, so missing data are zeros.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from ..maths import robust
@@ -15,12 +17,17 @@ GOOD_VARIANCE, WORST_VARIANCE = 0.09, 0.15  # square radians; a fit to pure nois
 DARK, DARK_SIGMAS = 0.5, 3.0  # with less of its usual amplitude, by so many errors, an antenna is off the source
 
 
+@lru_cache(4)
+def _pairs(antennas: int) -> tuple[Array, ...]:
+    return np.triu_indices(antennas, 1)
+
+
 def solve(sums: Array, antennas: int) -> Array:
     """Least-squares unit gains [batch, antenna] from sums [batch, baseline]; zero for an antenna without data."""
     step = max(1, MATRIX_CELLS // antennas**2)
     if len(sums) > step:
         return np.concatenate([solve(sums[i : i + step], antennas) for i in range(0, len(sums), step)])
-    one, two = np.triu_indices(antennas, 1)
+    one, two = _pairs(antennas)
     scaled = (sums / np.maximum(np.abs(sums).max(axis=1, keepdims=True), 1e-30)).astype(np.complex64)
     matrix = np.zeros((len(sums), antennas, antennas), np.complex64)
     matrix[:, one, two], matrix[:, two, one] = scaled, scaled.conj()
@@ -39,13 +46,13 @@ def solve(sums: Array, antennas: int) -> Array:
 
 def on_baselines(gain: Array) -> Array:
     """[..., antenna] to [..., baseline]."""
-    one, two = np.triu_indices(gain.shape[-1], 1)
+    one, two = _pairs(gain.shape[-1])
     return gain[..., one] * gain[..., two].conj()
 
 
 def per_antenna(values: Array, antennas: int) -> Array:
     """Sum [time, baseline] over each antenna's baselines, giving [time, antenna]."""
-    one, two = np.triu_indices(antennas, 1)
+    one, two = _pairs(antennas)
     return np.array([np.bincount(one, row, antennas) + np.bincount(two, row, antennas) for row in values])
 
 
