@@ -9,16 +9,21 @@ from ..prepare import phases
 from ..records import Array, Phases, Schedule
 from .visibilities import Part, Reader
 
+RESOLVED = 0.1  # with more structure, a disc has nulls, and antenna phases are several times worse than they seem
+
 
 def from_visibilities(reader: Reader, antennas: int) -> Phases | None:
     """Antenna phases at every dump, or every few where the source is faint. `antennas` counts the whole table."""
     count: dict[int, int] = {}
     solved: dict[int, tuple[Array, Array, Array, Array]] = {}
+    resolved: list[int] = []
 
     def solve(part: Part) -> None:
         start, present = part.dumps.start, len(reader.antennas)
         if start not in count:
             count[start] = phases.dumps_to_average(part.sums, part.weight, present)
+            if phases.structure(part.sums, part.weight, present) > RESOLVED:
+                resolved.append(start)
             dumps = timing.add_up(np.ones(len(part.sums)), count[start])
             since = timing.add_up(reader.time_s[part.dumps] - reader.time_s[start], count[start]) / dumps
             blank = np.full((len(reader.windows), len(dumps), antennas), np.nan, np.float32)
@@ -30,10 +35,13 @@ def from_visibilities(reader: Reader, antennas: int) -> Phases | None:
         solved[start][3][window][:, reader.antennas] = variance
 
     cores.consume(solve, (part for part in reader.parts() if part.weight.any()))
+    if 0 < len(resolved) <= len(solved) / 2:  # more, and it is the phase calibrator, which nothing can replace
+        log.assume("a calibrator is resolved and has no model, so those scans are not fitted. `setjy` gives one.")
+        solved = {start: found for start, found in solved.items() if start not in resolved}
     if not any(np.isfinite(phase).any() for _, _, phase, _ in solved.values()):
         return None
-    if max(count.values()) > 1:
-        log.info(f"The calibrator is faint: up to {max(count.values())} dumps go into one solution.")
+    if (most := max(count[start] for start in solved)) > 1:
+        log.info(f"The calibrator is faint: up to {most} dumps go into one solution.")
     time_s, width_s, all_phases, variances = zip(*(solved[start] for start in sorted(solved)))
     return Phases(
         np.concatenate(time_s),

@@ -82,6 +82,21 @@ def solve_with_errors(sums: Array, weight: Array, antennas: int) -> tuple[Array,
     return np.where(sound, np.angle(gain), np.nan), np.maximum(variance, 1e-6)
 
 
+def structure(sums: Array, weight: Array, antennas: int) -> float:
+    """The share of a source's power that no gains of the antennas explain: zero for a point, whatever the noise."""
+    size, (one, two) = robust.divide(np.abs(sums), weight), _pairs(antennas)
+    dumps = np.isfinite(size).sum(axis=0)
+    known = (dumps > 1).astype(float)
+    mean = np.nan_to_num(robust.mean(size, axis=0)) * known
+    noise = robust.divide(np.nansum((size - mean) ** 2, axis=0), dumps * (dumps - 1.0), 0) * known
+    gain = np.full(antennas, np.sqrt(mean.max()))
+    for _ in range(20):
+        fitted = gain[one] * gain[two] * known
+        seen, expected = per_antenna(np.stack([mean * fitted, fitted**2]), antennas)
+        gain *= np.sqrt(robust.divide(seen, expected, 0))
+    return float(robust.divide(((mean - fitted) ** 2 - noise).sum(), (mean**2).sum(), 0))
+
+
 def dumps_to_average(sums: Array, weight: Array, antennas: int) -> int:
     """How many dumps a solution needs on this calibrator: one, unless it is faint."""
     count, sample = 1, slice(0, 256)

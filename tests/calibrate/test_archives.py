@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.special import j1
 
 from atipscal import atipscal, atipscompare
 from atipscal.casa import pointing
@@ -15,11 +16,11 @@ from atipscal.casa.observation import open_observation
 from atipscal.casa.startup import casatasks
 from atipscal.inputs import Inputs
 from atipscal.parameters import ATIPSCAL
-from atipscal.simulate import RAW_RECIPES, RECIPES, Raw, simulate_raw
+from atipscal.simulate import BANDPASS, RAW_RECIPES, RECIPES, Raw, simulate_raw
 from atipscal.simulate.dataset import flag_commands
-from atipscal.simulate.score import calibrate_raw, measure
+from atipscal.simulate.score import calibrate_raw, measure, score
 
-from ..support import fingerprint, read, where
+from ..support import edit, fingerprint, read, where
 
 PAGE = Path(__file__).parents[2] / "docs/archives.md"
 TABLE = Path("obs.atips")
@@ -136,6 +137,18 @@ def test_detectors_in_place_of_radiometers(corrected):
     result, left_um = corrected(raw)
     assert result["powersource"] == "sqld"
     assert left_um < WITHIN * corrected(tidy(raw))[1]
+
+
+def test_a_resolved_flux_calibrator_with_no_model(observed, master):
+    (ms, truth), point = observed("wvr", antennas=10), master("wvr", antennas=10)[0]
+    rows = where(ms, FIELD_ID=BANDPASS, DATA_DESC_ID=0)
+    radius = np.hypot(*read(ms, "UVW", rows)[:, :2].T)[:, None, None] / 60
+    noise = np.random.default_rng(0).standard_normal((len(rows), 8, 2, 2)) @ [0.4, 0.4j]
+    edit(ms, "DATA", lambda old: old * 2 * j1(radius) / radius + noise, rows)
+    result, plain = atipscal(ms, TABLE), atipscal(point, "point")
+    assert "resolved" in result["assumptions"][0]
+    assert result["improvement"] > plain["improvement"] / 2
+    assert score(truth, point, [TABLE]).rms_um < 1.15 * score(truth, point, [Path("point")]).rms_um
 
 
 def test_a_delay_intent_marks_the_check_source(written, corrected):

@@ -51,6 +51,15 @@ def test_a_dump_in_which_an_antenna_misses_the_source_gives_it_no_phase(seed, an
     assert np.array_equal(np.isfinite(phases.solve_with_errors(sums, np.ones(sums.shape), antennas)[0]), lit)
 
 
+@given(SEEDS, st.integers(6, 20), st.sampled_from([0.01, 0.3, 3.0]))
+def test_a_point_has_no_structure_whatever_the_gains_and_noise(seed, antennas, noise):
+    rng = np.random.default_rng(seed)
+    sums = phases.on_baselines(rng.uniform(0.3, 3, antennas) * np.exp(2j * np.pi * rng.random((8, antennas))))
+    weight = rng.uniform(0.5, 2, sums.shape) * (rng.random(sums.shape) > 0.1)
+    sums += rng.standard_normal((*sums.shape, 2)) @ [noise, 1j * noise]
+    assert abs(phases.structure(sums * weight, weight, antennas)) < 0.05
+
+
 def solved(ms):
     with open_observation(ms) as observation:
         inputs = Inputs(observation, ATIPSCAL.check({"vis": ms, "caltable": "unused"}))
