@@ -4,14 +4,16 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..records import Array
-from . import timing
+from . import robust, timing
 
 
 def running_mean(values: Array, segment: Array, samples: float) -> Array:
-    """Of `values` [time, ...]."""
-    size = 2 * int(samples / 2) + 1  # odd, so that it is centred
-    pieces = [values[first:stop] for first, stop in zip(*timing.bounds(segment))]
-    return np.concatenate([uniform_filter1d(piece, size, axis=0, mode="nearest") for piece in pieces])
+    """Of those `values` [time, ...] that are known; the others stay NaN."""
+    size, known = 2 * int(samples / 2) + 1, np.isfinite(values)  # odd, so that it is centred
+    both = np.stack([np.where(known, values, 0), known], axis=-1)
+    pieces = [both[first:stop] for first, stop in zip(*timing.bounds(segment))]
+    both = np.concatenate([uniform_filter1d(piece, size, axis=0, mode="constant") for piece in pieces])
+    return robust.divide(both[..., 0], np.where(known, both[..., 1], 0))
 
 
 def even_blocks(time_s: Array, segment: Array, cadence_s: float, samples: int) -> Array:

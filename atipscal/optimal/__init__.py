@@ -17,6 +17,7 @@ from .judge import failing, judge, misled
 from .level import level
 from .measure import measure, series_of
 from .smooth import smooth
+from .temper import temper
 
 DISMISSALS = 3  # rounds of them; a bad detector can hide a lesser one
 
@@ -33,7 +34,10 @@ def solve(problem: Problem) -> Correction:
         if (harmed := misled(found)).any():
             found = replace(found, path_m=np.where(harmed, np.nan, found.path_m))
         verdict = judge(problem, found)
-        return conclude(problem, found, verdict, forecast(problem, found, verdict.helps))
+        outlook = forecast(problem, found, verdict.helps)
+        if verdict.helps and outlook and problem.settings.scale == "fit":
+            found, outlook = temper(problem, found, outlook)
+        return conclude(problem, found, verdict, outlook)
     except Declined as why:
         return Correction(False, str(why))
     except np.linalg.LinAlgError:

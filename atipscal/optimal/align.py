@@ -12,8 +12,8 @@ from ..prepare.calibrator import Calibrator
 from ..prepare.place import Placed, place
 from ..prepare.problem import FEWEST_SAMPLES, Problem
 from ..records import Array, Phases
-from . import lags, regression
-from .bounds import Bounds, bounds
+from . import blind, lags, regression
+from .bounds import Bounds, bounds, sky_share
 from .weights import Prior, fit_weights, prior
 
 FEWEST_CONTRASTS = 12  # within scans; twice as many if those between scans must make up the number
@@ -139,24 +139,41 @@ def _signed(problem: Problem, phases: Phases, found: Aligned, guide_m: Array | N
 
 
 def _weighted(problem: Problem, phases: Phases, found: Aligned) -> Aligned:
-    """With weights and gains good enough to measure the sky and the drift with."""
+    """With weights, gains and bounds good enough to measure the sky and the drift with."""
+    fitting = problem.settings.scale == "fit"
+    found = _reweighted(found, within_scans=True) if fitting else found  # where no turn can be lost
+    guide_m = found.on_calibrator(found.bands.excess @ found.weights)
+    found = replace(found, calibrator=rebuilt(problem, phases, found.signs, guide_m))
+    if fitting:
+        found = _reweighted(found)
+        found = _reweighted(_steadied(found)) if len(found.weights) > 1 else found
     bands, calibrator, weights = found.bands, _calibrator(found), found.weights
-    sampled, fitting = found.on_calibrator(bands.excess), problem.settings.scale == "fit"
-    for turn in range(2):  # first within scans, where no turn can be lost
-        if turn:
-            calibrator = rebuilt(problem, phases, found.signs, sampled @ weights)
-        (power, measured), kind = calibrator.compare(sampled), calibrator.edges.kind
-        if fitting:
-            pick = (kind >= 0) | bool(turn)
-            weights = fit_weights(power[pick], measured[pick], kind[pick], found.prior)[0]
-    weights = weights if weights.any() else found.weights
+    (power, measured), kind = calibrator.compare(found.on_calibrator(bands.excess)), calibrator.edges.kind
     predicted, shared = power @ weights, calibrator.edges.of(found.on_calibrator(bands.turbulence @ weights))
-    weight = regression.importance(measured, kind)
-    weight *= regression.trust(predicted - measured, kind, weight)
+    weight = regression.trusted(predicted - measured, kind)
     units_per_m = regression.answer(predicted, measured, calibrator.thermal(), weight)
     total, left = units_per_m * measured + shared[:, None], units_per_m * measured - predicted
     gain = regression.by_antenna(total, left, kind, weight, bands.gain_error)[0]
     left -= robust.demean(gain * total)
     noise = contrasts.white_noise(bands.excess @ weights, bands.segment) ** 2
     most = bounds(left, noise, bands.cadence_s, units_per_m**2 * calibrator.thermal(), calibrator)
-    return replace(found, weights=weights, calibrator=calibrator, gain=gain, units_per_m=units_per_m, bounds=most)
+    if fitting and problem.power.carrier != "wvr":
+        most = replace(most, sky_share=sky_share(predicted, units_per_m * measured, weight, calibrator))
+    return replace(found, gain=gain, units_per_m=units_per_m, bounds=most)
+
+
+def _reweighted(found: Aligned, within_scans: bool = False) -> Aligned:
+    calibrator = _calibrator(found).within_scans() if within_scans else _calibrator(found)
+    power, measured = calibrator.compare(found.on_calibrator(found.bands.excess))
+    weights = fit_weights(power, measured, calibrator.edges.kind, found.prior)[0]
+    return replace(found, weights=weights) if weights.any() else found
+
+
+def _steadied(found: Aligned) -> Aligned:
+    """With the slow changes of the bands weighted apart from the quick ones."""
+    bands, calibrator, weights = found.bands, _calibrator(found), found.weights
+    (power, measured), kind = calibrator.compare(found.on_calibrator(bands.excess)), calibrator.edges.kind
+    weight = regression.trusted(power @ weights - measured, kind)
+    parts = blind.quick_parts(bands, blind.blind_sums(power, weights, weight, bands.noise))
+    share = blind.shares(calibrator.compare(found.on_calibrator(parts))[0], power, measured, kind, weight)
+    return replace(found, bands=replace(bands, excess=bands.excess + (parts @ (share / weights.sum()))[..., None]))

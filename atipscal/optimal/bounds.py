@@ -1,4 +1,4 @@
-"""The most noise and drift that each detector can have, by what its power leaves of the calibrator's path.
+"""The most noise, drift and sky that the power can hold, by the calibrator's path.
 
 The power alone cannot tell a detector's wandering from sky that the antenna does not share with the others.
 """
@@ -15,6 +15,7 @@ from . import regression
 FEWEST_CONTRASTS = 12  # for a variance to mean anything
 SLOW_S = 10.0  # over longer blocks a detector's noise no longer hides its drift
 ALIKE = 6.0  # the array's figure counts as this many contrasts in each antenna's own
+SKY_SLACK = 1.5  # the power's answer to path is known only roughly where drift hides it
 WHOLE_SAMPLE = 0.9  # of the cadence; shorter blocks share their samples, and so their noise
 
 
@@ -22,6 +23,7 @@ WHOLE_SAMPLE = 0.9  # of the cadence; shorter blocks share their samples, and so
 class Bounds:
     noise: Array  # [antenna], variance per sample; infinite where unknown
     drift: Array | None  # [antenna], variance per second of a random walk
+    sky_share: float = 1.0  # of the power's slow changes, in variance
 
 
 def bounds(left: Array, noise: Array, cadence_s: float, thermal: Array, calibrator: Calibrator) -> Bounds:
@@ -47,6 +49,14 @@ def bounds(left: Array, noise: Array, cadence_s: float, thermal: Array, calibrat
     usual = max(usual, float(robust.mean(white, weight=weight)) / np.sqrt(slow.sum()))
     weight *= (usual / (usual + np.nan_to_num(white))) ** 2
     return Bounds(most, robust.without_mean_share(_each(rate, weight, usual), count))
+
+
+def sky_share(power: Array, path: Array, weight: Array, calibrator: Calibrator) -> float:
+    """No more of the `power` can be sky than the calibrator's `path` holds. All are [contrast, antenna]."""
+    kind = calibrator.edges.kind
+    slowest = min(contrasts.level(float(np.median(calibrator.width_s)), SLOW_S), kind.max())
+    weight = weight * ((kind < 0) | (kind >= slowest))[:, None]
+    return min(SKY_SLACK * float(robust.divide(np.nansum(weight * path**2), np.nansum(weight * power**2), 1.0)), 1.0)
 
 
 def _each(variance: Array, weight: Array, usual: float) -> Array:

@@ -92,8 +92,7 @@ def _answer(problem: Problem, found: Estimate, verdict: Verdict) -> Array:
         return given
     calibrator, excess = found.test.calibrator, found.aligned.bands.excess
     power, measured = calibrator.compare(found.aligned.on_calibrator(np.where(found.alive[:, None], excess, np.nan)))
-    weight = regression.importance(measured, calibrator.edges.kind)
-    weight *= regression.trust(found.test.measured - found.test.predicted, calibrator.edges.kind, weight)
+    weight = regression.trusted(found.test.measured - found.test.predicted, calibrator.edges.kind) * np.isfinite(measured)
     return np.array(
         [regression.answer(band, measured, calibrator.thermal(), weight) for band in np.moveaxis(power, 2, 0)]
     )

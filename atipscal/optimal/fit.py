@@ -8,12 +8,11 @@ from ..maths import robust
 from ..prepare.calibrator import Calibrator
 from ..prepare.problem import Problem
 from ..records import Array
-from . import regression
+from . import blind, regression
 from .align import Aligned, rebuilt
 from .weights import fit_weights
 
 FOLDS = 4
-MIX_SHARE = 0.2  # of what is left of the phase, that a detector's own weights are expected to take out
 GAIN_RANGE = (-0.7, 2.0)  # of a correction; beyond it a detector is broken rather than miscalibrated
 
 
@@ -58,7 +57,8 @@ def fit(problem: Problem, aligned: Aligned, sky: Array) -> tuple[Response, Test 
         weights, weight = fit_weights(power[train], measured[train], kind[train], aligned.prior)
         own = power[train] @ weights
         total = own + (common[train] @ weights)[:, None]
-        mix, left = _mix(power[train], own, measured[train] - own, kind[train], weight, weights)
+        ways = blind.blind_sums(power[train], weights, weight, bands.noise)
+        mix, left = blind.own_weights(power[train], ways, measured[train] - own, kind[train], weight)
         gain, error, _ = regression.by_antenna(total, left, kind[train], weight, bands.gain_error)
         return Response(weights, np.clip(gain, *GAIN_RANGE), error, mix)
 
@@ -72,23 +72,6 @@ def fit(problem: Problem, aligned: Aligned, sky: Array) -> tuple[Response, Test 
     return trained(np.ones(len(kind), bool)), Test(
         calibrator, measured, predicted, power @ aligned.prior.weights, held_out
     )
-
-
-def _mix(power: Array, own: Array, left: Array, kind: Array, weight: Array, weights: Array) -> tuple[Array, Array]:
-    """How far [antenna, band] each detector leans from a band that wanders in it, and what that leaves of `left`.
-
-    The contrasts are `power` [contrast, antenna, band] and its sum `own` by the array's `weights`.
-    """
-    mix, bands, summed = np.zeros(power.shape[1:]), np.nan_to_num(power), np.nan_to_num(own)
-    answer = robust.divide(np.einsum("ca,cab->b", weight * summed, bands), (weight * summed**2).sum(), 0)
-    blind = np.eye(len(weights)) - np.outer(weights, answer)  # its columns see no sky
-    sizes, ways = np.linalg.eigh(blind.T @ np.einsum("ca,cab,cad->bd", weight, bands, bands, optimize=True) @ blind)
-    for size, way in list(zip(sizes, (blind @ ways).T))[:0:-1]:
-        if size > 0:
-            spread = MIX_SHARE * np.sqrt(np.nansum(weight * left**2) / size)
-            lean = regression.by_antenna(power @ way, left, kind, weight, spread)[0]
-            mix, left = mix + np.outer(lean, way), left - robust.demean(lean * (power @ way))
-    return mix, left
 
 
 def _folds(calibrator: Calibrator, usable: Array) -> list[tuple[Array, Array, Array]]:

@@ -10,10 +10,12 @@ from ..prepare.calibrator import Calibrator
 from ..prepare.problem import Problem
 from ..records import Array
 from . import regression
+from .align import Aligned
 from .estimate import Estimate
 from .fit import Test
 
-SIGNIFICANCE = 5.5  # standard errors; so many because the sign and the lag were searched for
+SIGNIFICANCE = 4.5  # standard errors; so many because the sign and the weights were searched for
+FAR_SIGNIFICANCE, FAR_LAG_S = 7.0, 4.0  # a far lag is the best of many, so chance does better still
 SURE = 3.0  # standard errors, for what was not searched for
 WORTHWHILE = 0.93  # the most of the variance that may be left
 SHIFTS = np.linspace(0.05, 0.95, 40)  # shares of the calibrator's time
@@ -53,11 +55,11 @@ def judge(problem: Problem, found: Estimate) -> Verdict:
         return Verdict(trusted, reason, unknown, unknown, signs, np.zeros(len(signs), bool))
     estimate = found.held_out()
     without, with_ = calibrators.scatter(test.calibrator, estimate)
-    helps, reason = _decide(problem, test, calibrators.improvement(without, with_), aligned.units_per_m, trusted)
+    helps, reason = _decide(problem, test, calibrators.improvement(without, with_), aligned, trusted)
     return Verdict(helps, reason, without, with_, *_window_scales(test.calibrator, estimate, signs, fit=not asked))
 
 
-def _decide(problem: Problem, test: Test, improvement: float, units_per_m: float, trusted: bool) -> tuple[bool, str]:
+def _decide(problem: Problem, test: Test, improvement: float, aligned: Aligned, trusted: bool) -> tuple[bool, str]:
     measured, kind = test.measured, test.calibrator.edges.kind
     weight = regression.importance(measured, kind)
     left, quick = (
@@ -68,9 +70,10 @@ def _decide(problem: Problem, test: Test, improvement: float, units_per_m: float
     model, model_error = regression.slope(test.by_model, measured, kind, weight)
     if problem.fixed_signs().any() and model < -SURE * model_error:
         return False, WRONG_SIGN  # a fit would turn the weights negative to make up
-    proven = value > SIGNIFICANCE * error and left < 1 and min(left, quick) < WORTHWHILE and improvement > 1
+    needed = FAR_SIGNIFICANCE if problem.settings.lag_s is None and abs(aligned.lag_s) > FAR_LAG_S else SIGNIFICANCE
+    proven = value > needed * error and left < 1 and min(left, quick) < WORTHWHILE and improvement > 1
     # Cloud lowers the slope of the phase on the model too, but not that of the model on the phase.
-    cloudy = proven and BREAK_EVEN < units_per_m < 1 / BREAK_EVEN
+    cloudy = proven and BREAK_EVEN < aligned.units_per_m < 1 / BREAK_EVEN
     modelled = problem.power.carrier == "wvr" and problem.settings.scale in ("fit", "model")
     if modelled and _already(model, model_error) and not cloudy:
         return False, (
@@ -81,9 +84,9 @@ def _decide(problem: Problem, test: Test, improvement: float, units_per_m: float
         return True, f"it divides the calibrator's phase rms by {improvement:.2f}, on data left out of the fit"
     if trusted and value > 1 - MODEL_SLACK - SURE * error and _consistent(test, weight):
         return True, "the calibrator is too faint or brief to test the model, and does not contradict it"
-    if value < -SIGNIFICANCE * error:
+    if value < -needed * error:
         return False, WRONG_SIGN
-    if value <= SIGNIFICANCE * error:
+    if value <= needed * error:
         return False, "the power does not follow the calibrator's phase more closely than chance would"
     if left >= 1 > quick:
         return False, "the power follows the phase within scans, but its drift adds more error between them"

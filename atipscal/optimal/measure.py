@@ -10,7 +10,7 @@ from ..physics.turbulence import Screen, places_m
 from ..prepare.problem import Problem
 from ..records import Array
 from .align import Aligned
-from .bounds import Bounds
+from .bounds import SLOW_S, Bounds
 
 BLOCK_S = 7.0  # in a usual wind, about the way from one antenna to the next
 MOST_ANTENNAS, FAR_ANTENNAS = 12, 3  # a screen's few parameters need no more, and the cost goes as the cube
@@ -18,6 +18,7 @@ WINDOW = 6  # blocks in a row whose covariance is fitted
 MOST_DRAWS = 40.0  # of such windows at one time scale: the model is only so good, however long the track
 TRIED_M_S, TRIED_HEADINGS = (3.0, 6.0, 12.0, 24.0), 12
 USUAL_M_S = 10.0
+LEAST_SKY = 0.01  # of the fitted screen; with less there is nothing left to test on the calibrator
 SURE_WIND = 0.25  # the fractional error below which a wind is reported
 
 
@@ -96,8 +97,19 @@ def measure(series: Series, dish_m: float, bounds: Bounds | None) -> Makeup:
     seen, draws = [scale.seen for scale in scales], [scale.draws for scale in scales]
     values, covariance = likelihood.fit(model, seen, draws, start, centre, spread)
     known = np.trace(covariance[6:8, 6:8]) < SURE_WIND**2 * (values[6:8] ** 2).sum()
-    found = unpack(values)
+    found = _within(unpack(values), apart_m, bounds.sky_share if bounds else 1.0)
     return replace(found, wind_known=bool(known and np.hypot(*found.screen.wind_m_s) > found.screen.boiling_m_s / 2))
+
+
+def _within(found: Makeup, apart_m: Array, sky_share: float) -> Makeup:
+    """A screen can mimic a walk, so what it has beyond `sky_share` of the slow changes is given to the drift."""
+    screen, lag_s = found.screen, 2 * SLOW_S
+    shared = (screen.variogram(apart_m, lag_s) - screen.variogram(apart_m)).mean()
+    own = max(float(screen.variogram(np.zeros(1), lag_s)[0] - shared), 0.0) * len(apart_m) / (len(apart_m) - 1)
+    sky = 2 * own / lag_s + screen.own_per_s
+    kept = float(np.clip(robust.divide(sky_share * (sky + np.median(found.drift)), sky, 1.0), LEAST_SKY, 1))
+    screen = replace(screen, strength=kept * screen.strength, own_per_s=kept * screen.own_per_s)
+    return replace(found, screen=screen, drift=found.drift + (1 - kept) * sky)
 
 
 def _strength(covariances: list[Array], scales: list[_Scale]) -> float:

@@ -43,6 +43,12 @@ def trust(left: Array, kind: Array, weight: Array) -> Array:
     return antenna * np.minimum(robust.divide(WILD**2, scaled, 1.0), 1)
 
 
+def trusted(left: Array, kind: Array) -> Array:
+    """Weights by importance, less for whatever has wild residuals `left`."""
+    weight = importance(left, kind)
+    return weight * trust(left, kind, weight)
+
+
 def slope(predicted: Array, measured: Array, kind: Array, weight: Array) -> tuple[float, float]:
     """The weighted slope of `measured` on `predicted`, and its error."""
     power = float(np.nansum(weight * predicted**2))

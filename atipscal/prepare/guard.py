@@ -213,8 +213,7 @@ def _explain(changes: _Changes, usual: Array, spectra: Array, whole: Array, nois
     surprise = np.concatenate([(sky / spread)[..., None], apart / stretch], axis=-1)
     square, count = (surprise**2).sum(axis=-1), surprise.shape[-1]
     floor = np.hypot(LENIENCE * np.sqrt(noise**2 @ weights**2), DEAF_DRIFT * just_then)
-    hearing = np.where(changes.slewed, spread, just_then)
-    deafness = np.nan_to_num((whole @ weights / floor) ** 2 / 2 - (sky / hearing) ** 2 / 2 + np.log(floor / hearing))
+    deafness = np.nan_to_num((whole @ weights / floor) ** 2 / 2 - (sky / just_then) ** 2 / 2 + np.log(floor / just_then))
     # Cleaning may have put a deaf detector in step with the others at a slew, so a slew never speaks against deafness.
     costs = [square / 2, square / 2 + np.clip(deafness, -SWITCH, SWITCH * ~changes.slewed)]
     costs.append(count * np.log(FAULT_SIZE) + (count + 1) / 2 * np.log1p(square / FAULT_SIZE**2))
@@ -251,7 +250,10 @@ def _spread(changes: _Changes, sky: Array) -> tuple[Array, Array]:
     offset = np.fmax(robust.sigma(slewing), robust.sigma(slewing, axis=0) * (np.isfinite(slewing).sum(axis=0) > 2))
     others = np.where(np.abs(change) == np.fmax.reduce(np.abs(change), axis=1, keepdims=True), np.nan, change)
     generous = np.fmax(usual * np.maximum(rough, 1) * changes.growth, offset * changes.slewed)
-    return LENIENCE * np.fmax(generous, robust.sigma(others, axis=1)[:, None]), usual * rough * changes.growth
+    just_then, rest = usual * rough * changes.growth, robust.sigma(others, axis=1)[:, None]
+    # A deaf detector's own slews are large for that very reason, so they do not count here.
+    just_then = np.where(changes.slewed, LENIENCE * np.fmax(just_then, np.fmax(rest, robust.sigma(slewing))), just_then)
+    return LENIENCE * np.fmax(generous, rest), just_then
 
 
 def _shifts(changes: _Changes, sky: Array, spread: Array, state: Array) -> Array:
