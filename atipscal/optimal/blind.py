@@ -15,7 +15,7 @@ from . import regression
 AVERAGED_S = (10.0, 45.0)  # one for water at another height, and one for drift
 SLOW_SHARE = 3.0  # expected of a blind sum once it is averaged, and so quiet
 CHANCE = 3.0  # times the variance that chance gives a share, below which it is none
-OWN_SHARE = 0.25  # expected of a blind sum in one detector's own weights
+OWN_SHARE = 0.5  # expected of a blind sum in one detector's own weights
 
 
 def blind_sums(power: Array, weights: Array, weight: Array, noise: Array) -> Array:
@@ -45,9 +45,10 @@ def shares(parts: Array, power: Array, measured: Array, kind: Array, weight: Arr
     return robust.divide(found * sizes, sizes**2 + chance / SLOW_SHARE**2, 0) @ ways
 
 
-def own_weights(power: Array, blind: Array, left: Array, kind: Array, weight: Array) -> tuple[Array, Array]:
+def own_weights(power: Array, blind: Array, left: Array, kind: Array) -> tuple[Array, Array]:
     """How far [antenna, band] each detector leans from a band that wanders in it, and what that leaves of `left`."""
-    mix = np.zeros(power.shape[1:])
+    # A detector that fits badly keeps its full weight here: it is the one that needs weights of its own.
+    mix, weight = np.zeros(power.shape[1:]), regression.importance(left, kind)
     for way in blind.T[::-1]:
         lean = regression.by_antenna(power @ way, left, kind, weight, OWN_SHARE)[0]
         mix, left = mix + np.outer(lean, way), left - robust.demean(lean * (power @ way))

@@ -14,7 +14,7 @@ from . import regression
 
 FEWEST_CONTRASTS = 12  # for a variance to mean anything
 SLOW_S = 10.0  # over longer blocks a detector's noise no longer hides its drift
-ALIKE = 6.0  # the array's figure counts as this many contrasts in each antenna's own
+ALIKE = 3.0  # the array's figure counts as this many contrasts in each antenna's own
 SKY_SLACK = 1.5  # the power's answer to path is known only roughly where drift hides it
 WHOLE_SAMPLE = 0.9  # of the cadence; shorter blocks share their samples, and so their noise
 

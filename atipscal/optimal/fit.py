@@ -58,7 +58,7 @@ def fit(problem: Problem, aligned: Aligned, sky: Array) -> tuple[Response, Test 
         own = power[train] @ weights
         total = own + (common[train] @ weights)[:, None]
         ways = blind.blind_sums(power[train], weights, weight, bands.noise)
-        mix, left = blind.own_weights(power[train], ways, measured[train] - own, kind[train], weight)
+        mix, left = blind.own_weights(power[train], ways, measured[train] - own, kind[train])
         gain, error, _ = regression.by_antenna(total, left, kind[train], weight, bands.gain_error)
         return Response(weights, np.clip(gain, *GAIN_RANGE), error, mix)
 
