@@ -35,9 +35,9 @@ class Blocks:
         return robust.block_means(values, self.label)
 
 
-def blocks(series: Series, source: Array, look: Array) -> Blocks:
-    """`source` is [time], and `look` [time, 3]."""
-    samples = max(1, round(BLOCK_S / series.cadence_s))
+def blocks(series: Series, source: Array, look: Array, fine: bool) -> Blocks:
+    """`source` is [time], and `look` [time, 3]. `fine` blocks see the jump at a slew better, at twice the cost."""
+    samples = max(1, round(BLOCK_S / (1 + fine) / series.cadence_s))
     label = even_blocks(series.time_s, series.segment, series.cadence_s, samples)
     lead = timing.bounds(label)[0]
     time_s = robust.block_means(series.time_s - series.time_s[0], label)

@@ -18,9 +18,11 @@ from .measure import Makeup, Series, groups
 from .offsets import Belief
 
 GROUP = 30  # antennas that are solved together
+SMALL_ARRAY = 16  # antennas
 PART_S, OVERLAP_S = 4500.0, 300.0  # a longer track is solved in parts: by then the offsets have changed anyway
 # A radiometer's pickup is a few tenths of a kelvin at the horizon; this is by family, per unit of its shapes.
 WVR_PICKUP_K = np.array([np.inf, 0.3, 0.1, 0.1, 0.01, 0.01, np.inf, np.inf])
+MATCHED_GAIN = 0.05  # the error that ground pickup and the sky's jumps leave in a continuum detector's gain
 POSITION_M = 1e-4  # a usual error in an antenna's position
 STEP_RAD = 0.01  # what an instrument's phase usually does on a change of source
 WORTH = 0.5  # how many measured coefficients these expectations count as
@@ -81,7 +83,8 @@ def _solve(problem: Problem, aligned: Aligned, whole: Series, makeup: Makeup, ro
     series = replace(whole, path=whole.path[rows], time_s=whole.time_s[rows], segment=whole.segment[rows])
     source, look = problem.schedule.source[series.segment], geometry.east_north_up(bands.azimuth, bands.elevation)[rows]
     shapes = offsets.shapes(series.time_s, series.segment, source, look, bands.common[rows] @ weights)
-    grid = blocks(series, source, look)
+    # A WVR's offsets are small, and a large array has neighbours enough to tell each slew's jump.
+    grid = blocks(series, source, look, fine=problem.power.carrier != "wvr" and bands.alive.sum() <= SMALL_ARRAY)
     makeup = replace(makeup, screen=find_height(series, grid, makeup))
     anchors, belief = _anchors(problem, aligned, series, whole.path), _belief(problem, aligned, bands)
     found = Levels(np.zeros(bands.excess[rows].shape), np.zeros(series.path.shape), np.zeros(len(rows)))
@@ -128,7 +131,9 @@ def _belief(problem: Problem, aligned: Aligned, bands: Bands) -> Belief:
     usual, worth, most = (np.full(len(WVR_PICKUP_K), value) for value in (np.nan, WORTH, np.inf))
     if problem.power.carrier == "wvr":
         most = (WVR_PICKUP_K * np.abs(aligned.weights / bands.kelvin_per_m).sum()) ** 2
-    most[offsets.SHARED] = (3 * bands.gain_error) ** 2
+        most[offsets.SHARED] = (3 * bands.gain_error) ** 2
+    else:  # the gains were matched at the slews, so the slews no longer show how wrong they are
+        usual[offsets.SHARED], worth[offsets.SHARED] = MATCHED_GAIN**2, bands.alive.sum()
     usual[offsets.POSITION] = (POSITION_M * aligned.units_per_m) ** 2
     usual[offsets.STEP] = (STEP_RAD / problem.windows.rad_per_m[0] * aligned.units_per_m) ** 2
     return Belief(usual, worth, most)
