@@ -12,6 +12,7 @@ from .scene import TARGET, Scene
 from .track import Track
 
 DRIFT_S = 100.0
+CYCLE_S = (180.0, 480.0)  # the range of the thermostats' periods
 
 
 def sky_kelvin(scene: Scene, sky: Sky, track: Track, wet_m: Array, liquid_mm: Array) -> Array:
@@ -50,16 +51,40 @@ def read(scene: Scene, track: Track, sky_k: Array, rng: np.random.Generator) -> 
     gain, receiver_k = receivers(scene)
     kelvin = WVR_COUPLING * sky_k + (1 - WVR_COUPLING) * WVR_SPILL_K if wvr else sky_k + receiver_k
     kelvin = _slowed(kelvin + ground_kelvin(scene, track.azimuth, track.elevation), scene)
+    for antenna, lag_s in enumerate(own_lags_s(scene) if scene.lag_spread_s else []):
+        kelvin[..., antenna] = [np.interp(track.time_s - lag_s, track.time_s, band) for band in kelvin[..., antenna]]
     kelvin[..., scene.dead] = kelvin[..., scene.dead].mean(axis=1, keepdims=True)
     step = scene.drift_k * np.sqrt(np.diff(track.time_s, prepend=track.time_s[0]) / DRIFT_S)[:, None]
     together = 0.0 if wvr else 0.85  # a receiver's bands and hands share most of their drift
     drift = together * rng.standard_normal(shape[2:]) + np.sqrt(1 - together**2) * rng.standard_normal(shape)
-    readings = kelvin[:, None] + np.cumsum(step * drift, axis=2) + scene.noise_k * rng.standard_normal(shape)
+    noisy, drifty = np.exp(scene.unequal * np.random.default_rng([scene.seed, 11]).standard_normal((2, scene.antennas)))
+    wander = drifty * (np.cumsum(step * drift, axis=2) + _unsteady(scene, track.time_s - scene.start_s))
+    readings = kelvin[:, None] + wander + noisy * scene.noise_k * rng.standard_normal(shape)
     readings *= gain * (1 + scene.gain_spread / 10 * rng.standard_normal((*shape[:2], 1, shape[3])))
     if scene.glitches:
         _spoil(readings, track, rng)
     readings[..., scene.absent] = np.nan
     return readings
+
+
+def own_lags_s(scene: Scene) -> Array:
+    """[antenna]: how late each one's readings are, beyond the array's."""
+    return scene.lag_spread_s * np.random.default_rng([scene.seed, 12]).standard_normal(scene.antennas)
+
+
+def _unsteady(scene: Scene, since_s: Array) -> Array | float:
+    """Kelvins [time, antenna] of the thermostats' cycles and of flicker."""
+    if not (scene.cycle_k or scene.flicker_k):
+        return 0.0
+    rng = np.random.default_rng([scene.seed, 13])
+    turns = since_s[:, None] / rng.uniform(*CYCLE_S, scene.antennas) + rng.random(scene.antennas)
+    # A heater that switches gives rounded teeth rather than a sine.
+    cycle = np.sin(2 * np.pi * turns) + np.sin(4 * np.pi * turns) / 6
+    seconds = np.arange(int(np.ptp(since_s)) + 2)
+    spectrum = np.fft.rfft(rng.standard_normal((len(seconds), scene.antennas)), axis=0)
+    hz = np.fft.rfftfreq(len(seconds))[:, None].clip(1 / len(seconds))
+    flicker = np.fft.irfft(spectrum / np.sqrt(2 * np.log(2) * hz), len(seconds), axis=0)
+    return scene.cycle_k * cycle + scene.flicker_k * flicker[np.rint(since_s - since_s[0]).astype(int)]
 
 
 def _slowed(kelvin: Array, scene: Scene) -> Array:

@@ -71,6 +71,11 @@ class Scene:
     zenith_deg: float = 28.0  # of the target at transit
     start_s: float = 60400.2 * 86400  # MJD
 
+    unequal: float = 0.0  # the rms logarithm of each detector's noise and drift, about the array's
+    cycle_k: float = 0.0  # the usual amplitude of a thermostat's swing; each has its own period
+    flicker_k: float = 0.0  # rms in each octave of frequency
+    lag_spread_s: float = 0.0  # rms of each antenna's own lag
+
 
 _MILLIMETRE = Scene()
 _ALMA = Scene(
