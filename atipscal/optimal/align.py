@@ -11,7 +11,7 @@ from ..prepare.bands import Bands, prepare
 from ..prepare.calibrator import Calibrator
 from ..prepare.place import Placed, place
 from ..prepare.problem import FEWEST_SAMPLES, Problem
-from ..records import Array, Phases
+from ..records import STORED, Array, Phases
 from . import blind, lags, regression
 from .bounds import Bounds, bounds, sky_share
 from .weights import Prior, fit_weights, prior
@@ -79,6 +79,18 @@ def align(problem: Problem) -> Aligned:
         middle_s = float(np.median(own_s[found.bands.alive]))
         found = prepared(found.lag_s + middle_s, (own_s - middle_s) * found.bands.alive, found.signs, found.calibrator)
     return _weighted(problem, phases, found)
+
+
+def without_cycles(problem: Problem, found: Aligned, cycles: Array) -> Aligned:
+    """Aligned anew, once `cycles` [time, antenna] are taken out of the weighted bands."""
+    found = _added(found, -robust.demean(cycles))
+    return found if found.calibrator is None or problem.phases is None else _weighted(problem, problem.phases, found)
+
+
+def _added(found: Aligned, path: Array) -> Aligned:
+    """With `path` [time, antenna] added to the weighted sum, through every band alike."""
+    excess = found.bands.excess + (path / found.weights.sum()).astype(STORED)[..., None]
+    return replace(found, bands=replace(found.bands, excess=excess))
 
 
 def _calibrator(found: Aligned) -> Calibrator:
@@ -176,4 +188,4 @@ def _steadied(found: Aligned) -> Aligned:
     weight = regression.trusted(power @ weights - measured, kind)
     parts = blind.quick_parts(bands, blind.blind_sums(power, weights, weight, bands.noise))
     share = blind.shares(calibrator.compare(found.on_calibrator(parts))[0], power, measured, kind, weight)
-    return replace(found, bands=replace(bands, excess=bands.excess + (parts @ (share / weights.sum()))[..., None]))
+    return _added(found, parts @ share) if share.any() else found

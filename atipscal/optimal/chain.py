@@ -29,6 +29,7 @@ class Chain:
 
     members: Array  # [antenna], ids
     knots_s: Array  # [knot], on the axis of `Blocks.axis_s`
+    stiffness: Array  # [knot - 1, antenna], the precision of each step of the walk
     factor: Tridiagonal
     drift_pull: Array  # [knot x antenna, band]
     coupling: Array  # [knot x antenna, shape x antenna]
@@ -73,7 +74,8 @@ def chain(
     noise = makeup.noise[members] / np.maximum(held, 1) + bend
     strength, by_block = strengths(grid.of(series.path), grid), grid.of(shapes)
     edges = np.searchsorted(knot_chunk, np.arange(chunk[-1] + 2))
-    diagonal, below = _walk_prior(1 / np.maximum(walk, 1e-12 * size), 1 / size, edges)
+    stiffness = 1 / np.maximum(walk, 1e-12 * size)
+    diagonal, below = _walk_prior(stiffness, 1 / size, edges)
     border = np.zeros((len(knots_s) * count, shapes.shape[1] * count + bands.shape[-1]))
     corner = np.zeros((border.shape[1],) * 2)
 
@@ -104,8 +106,9 @@ def chain(
     factor = Tridiagonal(diagonal, below)
     border, split = factor.forward(border), shapes.shape[1] * count
     corner -= border.T @ border
+    drift_pull, coupling = border[:, split:], border[:, :split]
     return Chain(
-        members, knots_s, factor, border[:, split:], border[:, :split], corner[:split, :split], corner[:split, split:]
+        members, knots_s, stiffness, factor, drift_pull, coupling, corner[:split, :split], corner[:split, split:]
     )
 
 

@@ -92,7 +92,9 @@ def _answer(problem: Problem, found: Estimate, verdict: Verdict) -> Array:
         return given
     calibrator, excess = found.test.calibrator, found.aligned.bands.excess
     power, measured = calibrator.compare(found.aligned.on_calibrator(np.where(found.alive[:, None], excess, np.nan)))
-    weight = regression.trusted(found.test.measured - found.test.predicted, calibrator.edges.kind) * np.isfinite(measured)
+    weight = regression.trusted(found.test.measured - found.test.predicted, calibrator.edges.kind) * np.isfinite(
+        measured
+    )
     return np.array(
         [regression.answer(band, measured, calibrator.thermal(), weight) for band in np.moveaxis(power, 2, 0)]
     )

@@ -9,11 +9,12 @@ from ..maths import robust
 from ..physics import geometry
 from ..prepare.bands import Bands
 from ..prepare.problem import Problem
-from ..records import Array
+from ..records import STORED, Array
 from . import anchor, offsets
 from .align import Aligned
 from .blocks import blocks, find_height
 from .chain import chain
+from .cycles import find_cycles
 from .measure import Makeup, Series, groups
 from .offsets import Belief
 
@@ -22,7 +23,6 @@ SMALL_ARRAY = 16  # antennas
 PART_S, OVERLAP_S = 4500.0, 300.0  # a longer track is solved in parts: by then the offsets have changed anyway
 # A radiometer's pickup is a few tenths of a kelvin at the horizon; this is by family, per unit of its shapes.
 WVR_PICKUP_K = np.array([np.inf, 0.3, 0.1, 0.1, 0.01, 0.01, np.inf, np.inf])
-MATCHED_GAIN = 0.05  # the error that ground pickup and the sky's jumps leave in a continuum detector's gain
 POSITION_M = 1e-4  # a usual error in an antenna's position
 STEP_RAD = 0.01  # what an instrument's phase usually does on a change of source
 WORTH = 0.5  # how many measured coefficients these expectations count as
@@ -32,7 +32,15 @@ WORTH = 0.5  # how many measured coefficients these expectations count as
 class Levels:
     nuisance: Array  # [time, antenna, band], by the power alone
     anchoring: Array  # [time, antenna]: what the calibrators' phases add to that, for the bands' weighted sum
+    cycles: Array  # [time, antenna], in that sum: what of the drift repeats itself
     doubt: Array  # [time]: an antenna's variance from offsets and wrong positions, once gains have been solved
+
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> "Levels":
+        """`shape` is [time, antenna, band]."""
+        return cls(
+            np.zeros(shape, STORED), np.zeros(shape[:2], STORED), np.zeros(shape[:2], STORED), np.zeros(shape[0])
+        )
 
     def anchored(self, path_m: Array, as_weighted: Array) -> tuple[Array, Array]:
         """`path_m` [time, antenna] with the anchoring, and the doubt in square metres. `as_weighted` sets the scale."""
@@ -41,8 +49,7 @@ class Levels:
 
 
 def level(problem: Problem, aligned: Aligned, series: Series, makeup: Makeup) -> Levels:
-    bands = aligned.bands
-    found = Levels(np.zeros_like(bands.excess), np.zeros(series.path.shape), np.zeros(len(series.time_s)))
+    found = Levels.none(aligned.bands.excess.shape)
     held = np.flatnonzero(np.isfinite(series.path).sum(axis=1) >= 2)
     since_s = series.time_s[held] - series.time_s[held[0]]
     edges_s = np.linspace(0, since_s[-1], 1 + int(np.ceil(since_s[-1] / PART_S)))
@@ -87,7 +94,7 @@ def _solve(problem: Problem, aligned: Aligned, whole: Series, makeup: Makeup, ro
     grid = blocks(series, source, look, fine=problem.power.carrier != "wvr" and bands.alive.sum() <= SMALL_ARRAY)
     makeup = replace(makeup, screen=find_height(series, grid, makeup))
     anchors, belief = _anchors(problem, aligned, series, whole.path), _belief(problem, aligned, bands)
-    found = Levels(np.zeros(bands.excess[rows].shape), np.zeros(series.path.shape), np.zeros(len(rows)))
+    found = Levels.none((len(rows), *bands.excess.shape[1:]))
     left = left_by_gains(shapes.values, series.time_s, series.segment, problem.schedule.calibrator[series.segment])
     parts = groups(series.place_m, np.flatnonzero(np.isfinite(series.path).any(axis=0)), GROUP)
 
@@ -98,8 +105,11 @@ def _solve(problem: Problem, aligned: Aligned, whole: Series, makeup: Makeup, ro
         split, extra = len(system.normal), (~shapes.in_power).sum() * count
         normal, pull = np.pad(system.normal, (0, extra)), np.pad(system.pull @ weights, (0, extra))
         covariance = offsets.posterior(normal, np.repeat(offsets.variances(normal, pull, shapes.family, belief), count))
-        alone = system.nuisance(system.drift_pull, covariance[:split, :split] @ system.pull, grid.axis_s, own)
-        found.nuisance[:, members] = alone
+        coefficients = covariance[:split, :split] @ system.pull
+        found.nuisance[:, members] = alone = system.nuisance(system.drift_pull, coefficients, grid.axis_s, own)
+        if problem.power.carrier != "wvr":  # its channels' blind sums show a cycle far better
+            drift_pull = (system.drift_pull - system.coupling @ coefficients) @ weights
+            found.cycles[:, members] = find_cycles(system, drift_pull, series.time_s - series.time_s[0])
         if anchors and (tied := anchor.tie(anchors, system, grid.axis_s, shapes.values, weights, covariance)):
             normal, pull = normal + tied.design.T @ tied.design, pull + tied.design.T @ tied.data
             variance = offsets.variances(normal, pull, shapes.family, belief)
@@ -131,9 +141,7 @@ def _belief(problem: Problem, aligned: Aligned, bands: Bands) -> Belief:
     usual, worth, most = (np.full(len(WVR_PICKUP_K), value) for value in (np.nan, WORTH, np.inf))
     if problem.power.carrier == "wvr":
         most = (WVR_PICKUP_K * np.abs(aligned.weights / bands.kelvin_per_m).sum()) ** 2
-        most[offsets.SHARED] = (3 * bands.gain_error) ** 2
-    else:  # the gains were matched at the slews, so the slews no longer show how wrong they are
-        usual[offsets.SHARED], worth[offsets.SHARED] = MATCHED_GAIN**2, bands.alive.sum()
+    most[offsets.SHARED] = (3 * bands.gain_error) ** 2
     usual[offsets.POSITION] = (POSITION_M * aligned.units_per_m) ** 2
     usual[offsets.STEP] = (STEP_RAD / problem.windows.rad_per_m[0] * aligned.units_per_m) ** 2
     return Belief(usual, worth, most)

@@ -213,7 +213,9 @@ def _explain(changes: _Changes, usual: Array, spectra: Array, whole: Array, nois
     surprise = np.concatenate([(sky / spread)[..., None], apart / stretch], axis=-1)
     square, count = (surprise**2).sum(axis=-1), surprise.shape[-1]
     floor = np.hypot(LENIENCE * np.sqrt(noise**2 @ weights**2), DEAF_DRIFT * just_then)
-    deafness = np.nan_to_num((whole @ weights / floor) ** 2 / 2 - (sky / just_then) ** 2 / 2 + np.log(floor / just_then))
+    deafness = np.nan_to_num(
+        (whole @ weights / floor) ** 2 / 2 - (sky / just_then) ** 2 / 2 + np.log(floor / just_then)
+    )
     # Cleaning may have put a deaf detector in step with the others at a slew, so a slew never speaks against deafness.
     costs = [square / 2, square / 2 + np.clip(deafness, -SWITCH, SWITCH * ~changes.slewed)]
     costs.append(count * np.log(FAULT_SIZE) + (count + 1) / 2 * np.log1p(square / FAULT_SIZE**2))

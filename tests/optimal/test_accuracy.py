@@ -49,12 +49,11 @@ def test_an_antenna_without_a_radiometer_leans_on_its_neighbours(master, fault):
 @pytest.mark.parametrize("radians", [0.3, 3.0])
 def test_a_phase_step_between_calibrators_is_not_taken_for_an_offset_of_the_power(observed, radians):
     ms, truth = observed("autocorr", antennas=10, radius_m=100.0)
-    atipscal(ms, "before")
     rows, step = where(ms, FIELD_ID=BANDPASS), radians * np.random.default_rng(0).standard_normal(10)
     turn = np.exp(1j * (step[read(ms, "ANTENNA1", rows)] - step[read(ms, "ANTENNA2", rows)]))
     edit(ms, "DATA", lambda old: old * turn[:, None, None], rows)
     atipscal(ms, TABLE)
-    assert score(truth, ms, [TABLE]).rms_um < 1.4 * score(truth, ms, ["before"]).rms_um
+    assert score(truth, ms, [TABLE]).rms_um < score(truth, ms).rms_um / 4
 
 
 @pytest.mark.parametrize("kind", ["noise", "drift"])

@@ -8,6 +8,7 @@ import pytest
 
 from atipscal import AtipscalError, atipscal
 from atipscal.casa.tables import opened
+from atipscal.simulate.score import score
 
 from ...support import edit, empty, read, where
 
@@ -65,13 +66,21 @@ def test_radiometer_frequencies_that_are_wrong(spoilt):
     ("table", "column", "change"),
     [
         ("ANTENNA", "POSITION", lambda old: old - old[0]),
-        ("ANTENNA", "POSITION", 0.0),
         ("FIELD", "PHASE_DIR", 0.0),
         ("FIELD", "PHASE_DIR", np.nan),
     ],
 )
 def test_no_geometry(spoilt, recipe, table, column, change):
     assert "air mass" in spoilt(lambda ms: edit(ms / table, column, change), recipe, within=1.4)["assumptions"][0]
+
+
+def test_antennas_that_are_all_in_one_place(spoilt, observed, master):
+    assert "air mass" in spoilt(lambda ms: edit(ms / "ANTENNA", "POSITION", 0.0), within=1.4)["assumptions"][0]
+    # Continuum power needs the wind and the neighbours to tell its offsets, so its measure is no table at all.
+    (ms, truth), whole = observed("autocorr"), master("autocorr")[0]
+    edit(ms / "ANTENNA", "POSITION", 0.0)
+    assert "air mass" in atipscal(ms, "continuum")["assumptions"][0]
+    assert score(truth, whole, ["continuum"]).rms_um < score(truth, whole).rms_um / 2.36
 
 
 @pytest.mark.parametrize("remove", [empty, shutil.rmtree, lambda state: edit(state.parent, "STATE_ID", -1)])
