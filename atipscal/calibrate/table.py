@@ -8,6 +8,7 @@ from ..casa import caltable as tables
 from ..casa import log
 from ..files import output
 from ..inputs import Inputs
+from ..records import Array
 from .gaps import path_at
 from .solve import Outcome
 
@@ -30,7 +31,20 @@ def write(path: Path, inputs: Inputs, outcomes: list[Outcome]) -> None:
                 dump_s = observation.index.dump_s[int(own.description[~own.auto][0])]
                 own = tables.stamps(own[~own.auto], dump_s)
                 if (key := (own.time_s.tobytes(), dump_s)) not in known:
-                    known = {key: path_at(correction, execution.schedule, own.time_s, dump_s)}
+                    known = {key: _path(outcome, own.time_s, dump_s, runs.time_s[~runs.auto])}
                 phase = known[key] * (outcome.windows.rad_per_m * correction.window_factor)[index[0]]
             output.check_room(path, phase.size * tables.BYTES_PER_ROW)
             tables.append(path, int(window), own, phase, np.flatnonzero(execution.members))
+
+
+def _path(outcome: Outcome, time_s: Array, dump_s: float, every_s: Array) -> Array:
+    """The path [time, antenna] at one window's stamps, among `every_s` of all windows.
+
+    Gaps in the power are bridged through the scans that lack this window too. Gains may be carried from window to
+    window, as from band to band, and they cancel a bridge only if it is the same in both.
+    """
+    schedule = outcome.schedule
+    other_s = np.unique(every_s[~np.isin(schedule.segment_at(every_s), schedule.segment_at(time_s))])
+    other_s = other_s[np.unique(other_s // dump_s, return_index=True)[1]]
+    both_s = np.sort(np.r_[time_s, other_s])
+    return path_at(outcome.correction, schedule, both_s, dump_s)[np.searchsorted(both_s, time_s)]

@@ -16,7 +16,7 @@ from atipscal.casa.observation import open_observation
 from atipscal.casa.startup import casatasks
 from atipscal.inputs import Inputs
 from atipscal.parameters import ATIPSCAL
-from atipscal.simulate import BANDPASS, RAW_RECIPES, RECIPES, Raw, simulate_raw
+from atipscal.simulate import BANDPASS, PHASECAL, RAW_RECIPES, RECIPES, Raw, simulate_raw
 from atipscal.simulate.dataset import flag_commands
 from atipscal.simulate.score import calibrate_raw, measure, score
 
@@ -137,6 +137,19 @@ def test_detectors_in_place_of_radiometers(corrected):
     result, left_um = corrected(raw)
     assert result["powersource"] == "sqld"
     assert left_um < WITHIN * corrected(tidy(raw))[1]
+
+
+def test_a_gap_in_the_power_costs_no_more_where_the_calibrator_has_other_windows(written):
+    def left_um(raw, name):
+        source, truth, slews = written(raw)
+        ms = shutil.copytree(source, Path(name))
+        scan = np.unique(read(ms, "SCAN_NUMBER", where(ms, FIELD_ID=PHASECAL)))[2]
+        edit(ms, "FLAG", True, where(ms, PROCESSOR_ID=1, SCAN_NUMBER=scan))
+        atipscal(ms, TABLE, overwrite=True)
+        calibrate_raw(raw, truth, slews, ms, [TABLE])
+        return measure(truth, ms).rms_um
+
+    assert left_um(replace(ALMA, reference=(2,)), "switched.ms") < 1.25 * left_um(ALMA, "plain.ms")
 
 
 def test_a_resolved_flux_calibrator_with_no_model(observed, master):
