@@ -17,16 +17,19 @@ from atipscal.simulate import RECIPES, simulate
 from atipscal.simulate.score import score
 
 TRACK = {"antennas": 12, "cycles": 6, "bandpass_s": 240.0, "target_s": 210.0}
+QUICK = {"cycles": 18, "calibrator_s": 16.0, "target_s": 56.0, "slew_s": 6.0}
 SCENES = {
     "wvr": replace(RECIPES["wvr"], **TRACK),
     "wvr-compact": replace(RECIPES["wvr"], **TRACK, radius_m=80.0, wet_um=25.0, pwv_mm=2.5),
     "wvr-cloud": replace(RECIPES["wvr"], **TRACK, cloud_mm=0.0015),
     "wvr-faults": replace(RECIPES["wvr"], **TRACK, absent=(3,), glitches=True),
+    "wvr-long": replace(RECIPES["wvr"], **TRACK | QUICK, radius_m=6000.0, ghz=(345.0,), pwv_mm=0.8, layer_m=2200.0),
     "sqld": replace(RECIPES["sqld"], **TRACK),
     "syspower": replace(RECIPES["syspower"], **TRACK),
     "autocorr": replace(RECIPES["autocorr"], **TRACK),
     "autocorr-faults": replace(RECIPES["autocorr"], **TRACK, dead=(3,), glitches=True, lag_s=2.5, signs=(-1,)),
     "autocorr-cloud": replace(RECIPES["autocorr"], **TRACK, cloud_mm=0.004),
+    "autocorr-rough": replace(RECIPES["autocorr"], **TRACK, unequal=0.6, cycle_k=0.05, flicker_k=0.005, lag_spread_s=2),
     "hatcreek": replace(RECIPES["hatcreek"], cycles=6, lag_s=1.0),
 }
 COLUMNS = ("calibrator only", "wvrgcal", "atipscal", "no water")
