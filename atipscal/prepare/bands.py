@@ -20,6 +20,8 @@ MODEL_STEP_S = 60.0  # the air mass changes little in this time
 GAIN_SPREAD = {"wvr": 0.02, "K": 0.15, "counts": 0.3}  # expected of the detectors, by what their power is
 COVERED = 0.3  # a band with fewer samples than this share of the fullest is left out
 SLOPE_RANGE = 3.0  # about a band's usual answer to path; a saturated band's is barely known
+SATURATING, BRIEF = 2.0, 0.02  # one weight cannot serve a band whose answer falls so far, for this share of the track
+OPAQUE = 8.0  # a WVR's channel that answers this much less than a more transparent one adds only its errors
 FEWEST_KNOWN = 4  # samples, for a detector to count as working
 FEWEST_CHANGES = 20  # from which one band is predicted by the others
 SHARED_S = 4.0  # the array's mean is averaged over this, as its noise would go to every antenna
@@ -71,7 +73,7 @@ class _Paths:
 def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky, own_lag_s: Array | None = None) -> Bands | None:
     """Clean, match, model and guard. None if fewer than two antennas have a working detector."""
     kelvin, wvr = power.unit == "K", power.carrier == "wvr"
-    placed = sky_only(placed, schedule, wvr) if kelvin else placed
+    placed = sky_only(placed, schedule) if kelvin and not wvr else placed
     placed, cadence_s = working_samples(placed, power.cadence_s, schedule, own_lag_s)
     grid = placed.segment, schedule.source, cadence_s
     spread, numbers = GAIN_SPREAD["wvr" if wvr else "K" if kelvin else "counts"], range(len(power.band_hz))
@@ -89,7 +91,7 @@ def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky, own_lag_
         read = (band.total / (usual[number] if kelvin else 1) for number, band in zip(paths.used, paths.matched))
         return paths, guard.guard(paths.excess, read, placed, cadence_s, schedule, paths.noise, answer)
 
-    found, troubles, rematched = guarded(list(numbers), None), [], False
+    found, troubles, rematched = guarded(_unsaturated(model, levels), None), [], False
     while found and found[1].state.any():
         paths, findings = found
         used, epoch = paths.used, None
@@ -135,6 +137,16 @@ def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky, own_lag_
         (*troubles, *_troubles(findings, [_named(power, band) for band in paths.used], placed)),
     )
     return bands if bands.alive.sum() >= 2 and (bands.noise > 0).all() else None
+
+
+def _unsaturated(model: Response, wvr_kelvin: list[Array]) -> list[int]:
+    """The bands that answer path steadily, or all if none does. `wvr_kelvin` is a WVR's [band][time], or empty."""
+    usual = np.median(model.kelvin_per_m, axis=1)
+    steady = np.quantile(model.kelvin_per_m, BRIEF, axis=1) > usual / SATURATING
+    if wvr_kelvin:
+        kelvin = robust.median(np.array(wvr_kelvin), axis=1)
+        steady &= ~((kelvin > kelvin[usual.argmax()]) & (usual < usual.max() / OPAQUE))
+    return np.flatnonzero(steady | ~steady.any()).tolist()
 
 
 def _paths(

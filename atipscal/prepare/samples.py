@@ -16,11 +16,8 @@ BRIGHTENING = 3.0  # corrected for opacity, a system temperature can rise by mor
 SPILL = 0.4  # of a sample, that may lie beyond its scan
 
 
-def sky_only(placed: Placed, schedule: Schedule, wvr: bool) -> Placed:
-    """Without the kelvins that no sky can give, as on a noise source that no intent marks or a detector off scale."""
-    if wvr:
-        hot = (placed.values > HOTTEST_K).any(axis=0)
-        return replace(placed, values=np.where(hot, np.nan, placed.values)) if hot.any() else placed
+def sky_only(placed: Placed, schedule: Schedule) -> Placed:
+    """Without the times at which the array reads more kelvins than any sky adds, as on an unmarked noise source."""
     level_k = robust.median(robust.median(placed.values, axis=2), axis=0)
     taught = np.isfinite(level_k) & schedule.calibrator[placed.segment]
     usual_k = robust.median(level_k[taught] if taught.any() else level_k)
