@@ -9,11 +9,12 @@ from . import robust, timing
 
 def running_mean(values: Array, segment: Array, samples: float) -> Array:
     """Of those `values` [time, ...] that are known; the others stay NaN."""
-    size, known = 2 * int(samples / 2) + 1, np.isfinite(values)  # odd, so that it is centred
-    both = np.stack([np.where(known, values, 0), known], axis=-1)
-    pieces = [both[first:stop] for first, stop in zip(*timing.bounds(segment))]
-    both = np.concatenate([uniform_filter1d(piece, size, axis=0, mode="constant") for piece in pieces])
-    return robust.divide(both[..., 0], np.where(known, both[..., 1], 0))
+    size, out = 2 * int(samples / 2) + 1, np.empty(values.shape)  # odd, so that it is centred
+    for piece in map(slice, *timing.bounds(segment)):
+        known = np.isfinite(values[piece])
+        both = uniform_filter1d(np.stack([np.where(known, values[piece], 0), known]), size, axis=1, mode="constant")
+        out[piece] = robust.divide(both[0], np.where(known, both[1], 0))
+    return out
 
 
 def even_blocks(time_s: Array, segment: Array, cadence_s: float, samples: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from ..maths import contrasts, robust
 from ..maths.averaging import running_mean
 from ..prepare.bands import Bands
-from ..records import Array
+from ..records import STORED, Array
 from . import regression
 
 AVERAGED_S = (10.0, 45.0)  # one for water at another height, and one for drift
@@ -28,8 +28,12 @@ def blind_sums(power: Array, weights: Array, weight: Array, noise: Array) -> Arr
 
 def quick_parts(bands: Bands, blind: Array) -> Array:
     """[time, antenna, part]: what averaging would take out of each `blind` sum, which is mostly its noise."""
-    sums = bands.excess @ blind
-    return np.dstack([sums - running_mean(sums, bands.segment, width / bands.cadence_s) for width in AVERAGED_S])
+    parts = np.empty((*bands.excess.shape[:2], len(AVERAGED_S), blind.shape[1]), STORED)
+    for number, way in enumerate(blind.T):
+        summed = bands.excess @ way
+        for place, width_s in enumerate(AVERAGED_S):
+            parts[..., place, number] = summed - running_mean(summed, bands.segment, width_s / bands.cadence_s)
+    return parts.reshape(*bands.excess.shape[:2], -1)
 
 
 def shares(parts: Array, power: Array, measured: Array, kind: Array, weight: Array) -> Array:

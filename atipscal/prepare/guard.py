@@ -225,7 +225,10 @@ def _explain(changes: _Changes, usual: Array, spectra: Array, whole: Array, nois
         slack = 1 + SPECTRUM_ERROR**2 * size
         fault = np.log(FAULT_SIZE) + np.log1p(size / FAULT_SIZE**2) + (count - 1) / 2 * np.log(slack)
         costs.append(np.where(changes.slewed & bool(number), square / 2, fault + (square - size) / slack / 2))
-    cost = np.nan_to_num(np.stack(costs, axis=-1) - costs[WELL][..., None])
+    cost = np.stack(costs, axis=-1)
+    costs.clear()
+    cost -= square[..., None] / 2
+    np.nan_to_num(cost, copy=False)
     cost[..., WELL + 1 :] += LASTING
     few = np.isfinite(sky).sum(axis=1) < 3  # of two, either may be at fault
     cost[few, :, WELL + 1 :] = LASTING
