@@ -96,6 +96,7 @@ def _solve(problem: Problem, aligned: Aligned, whole: Series, makeup: Makeup, ro
     anchors, belief = _anchors(problem, aligned, series, whole.path), _belief(problem, aligned, bands)
     found = Levels.none((len(rows), *bands.excess.shape[1:]))
     left = left_by_gains(shapes.values, series.time_s, series.segment, problem.schedule.calibrator[series.segment])
+    left[:, shapes.family == offsets.STEP] = 0  # a step between two calibrators says nothing of the target's
     parts = groups(series.place_m, np.flatnonzero(np.isfinite(series.path).any(axis=0)), GROUP)
 
     def add(members: Array) -> None:

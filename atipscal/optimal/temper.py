@@ -31,7 +31,8 @@ def temper(problem: Problem, found: Estimate, outlook: Outlook) -> tuple[Estimat
         # Variances of one antenna. The doubt is the same in every scan, and the rest of what is left is not.
         whole, slow = robust.mean(taken[rows] ** 2), robust.mean(levels[rows] ** 2)
         left, doubt = robust.mean(with_m2[scans]) / 2, found.doubt_m2[rows].mean()
-        luck = 2 * np.sqrt(slow * (doubt + np.maximum(left - doubt, 0) / len(scans)) / free)
+        steady = robust.mean(robust.mean(levels[rows], axis=0) ** 2)
+        luck = 2 * np.sqrt((steady * doubt + slow * np.maximum(left - doubt, 0) / len(scans)) / free)
         gained = whole - (1 - SHARES) ** 2 * slow - UNLUCKY * SHARES * luck
         given_up = 1 - SHARES[np.argmin(gained < -HARMLESS * (whole + left))]
         path_m[rows] -= given_up * np.nan_to_num(levels[rows])

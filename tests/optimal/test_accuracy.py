@@ -52,8 +52,9 @@ def test_a_phase_step_between_calibrators_is_not_taken_for_an_offset_of_the_powe
     rows, step = where(ms, FIELD_ID=BANDPASS), radians * np.random.default_rng(0).standard_normal(10)
     turn = np.exp(1j * (step[read(ms, "ANTENNA1", rows)] - step[read(ms, "ANTENNA2", rows)]))
     edit(ms, "DATA", lambda old: old * turn[:, None, None], rows)
-    atipscal(ms, TABLE)
-    assert score(truth, ms, [TABLE]).rms_um < score(truth, ms).rms_um / 4
+    foretold_deg, left = atipscal(ms, TABLE)["fields"]["TARGET"]["predicted_with_deg"], score(truth, ms, [TABLE])
+    assert left.rms_um < score(truth, ms).rms_um / 4
+    assert foretold_deg < 1.5 * left.rms_deg
 
 
 @pytest.mark.parametrize("kind", ["noise", "drift"])
