@@ -170,7 +170,8 @@ def _weighted(problem: Problem, phases: Phases, found: Aligned) -> Aligned:
     noise = contrasts.white_noise(bands.excess @ weights, bands.segment) ** 2
     most = bounds(left, noise, bands.cadence_s, units_per_m**2 * calibrator.thermal(), calibrator)
     if fitting and problem.power.carrier != "wvr":
-        most = replace(most, sky_share=sky_share(predicted, units_per_m * measured, weight, calibrator))
+        noise_s = np.fmin(noise, most.noise) * bands.cadence_s
+        most = replace(most, sky_share=sky_share(predicted, units_per_m * measured, noise_s, weight, calibrator))
     return replace(found, gain=gain, units_per_m=units_per_m, bounds=most)
 
 

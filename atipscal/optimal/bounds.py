@@ -29,7 +29,7 @@ class Bounds:
 def bounds(left: Array, noise: Array, cadence_s: float, thermal: Array, calibrator: Calibrator) -> Bounds:
     """`left` and its `thermal` variance are [contrast, antenna]; `noise` [antenna] is by the power alone."""
     edges, count = calibrator.edges, max(int(np.isfinite(left).any(axis=0).sum()), 2)
-    length_s = np.sum(edges.blocks(calibrator.width_s) * np.diff(edges.edges)[:, ::2].T, axis=0)[:, None] / 2
+    length_s = _length_s(calibrator)
     earlier, later = edges.blocks(calibrator.time_s - calibrator.time_s[0])
     most = np.full(len(noise), np.inf)
     whole = (edges.kind >= 0) & (length_s[:, 0] >= WHOLE_SAMPLE * cadence_s)
@@ -51,12 +51,22 @@ def bounds(left: Array, noise: Array, cadence_s: float, thermal: Array, calibrat
     return Bounds(most, robust.without_mean_share(_each(rate, weight, usual), count))
 
 
-def sky_share(power: Array, path: Array, weight: Array, calibrator: Calibrator) -> float:
-    """No more of the `power` can be sky than the calibrator's `path` holds. All are [contrast, antenna]."""
+def sky_share(power: Array, path: Array, noise_s: Array, weight: Array, calibrator: Calibrator) -> float:
+    """No more of the `power`, less its noise, can be sky than the calibrator's `path` holds.
+
+    These are [contrast, antenna], but for `noise_s` [antenna], the detectors' variance in one second.
+    """
     kind = calibrator.edges.kind
     slowest = min(contrasts.level(float(np.median(calibrator.width_s)), SLOW_S), kind.max())
     weight = weight * ((kind < 0) | (kind >= slowest))[:, None]
-    return min(SKY_SLACK * float(robust.divide(np.nansum(weight * path**2), np.nansum(weight * power**2), 1.0)), 1.0)
+    sky, slow = (np.nansum(weight * part) for part in (path**2, power**2 - 2 * noise_s / _length_s(calibrator)))
+    return float(SKY_SLACK * sky / slow) if slow > SKY_SLACK * sky else 1.0
+
+
+def _length_s(calibrator: Calibrator) -> Array:
+    """[contrast, 1]: of its two blocks, on average."""
+    edges = calibrator.edges
+    return np.sum(edges.blocks(calibrator.width_s) * np.diff(edges.edges)[:, ::2].T, axis=0)[:, None] / 2
 
 
 def _each(variance: Array, weight: Array, usual: float) -> Array:
