@@ -13,7 +13,7 @@ from .figures import conclude
 from .fill import fill, from_the_others
 from .fit import fit
 from .forecast import forecast
-from .judge import failing, judge, misled
+from .judge import failing, judge, misled, worth_the_risk
 from .level import level
 from .measure import measure, series_of
 from .smooth import smooth
@@ -33,11 +33,11 @@ def solve(problem: Problem) -> Correction:
             found = _estimate(problem, found.aligned, found.alive & ~bad)
         if (harmed := misled(found)).any():
             found = replace(found, path_m=np.where(harmed, np.nan, found.path_m))
-        verdict = judge(problem, found)
-        outlook = forecast(problem, found, verdict.helps)
+        verdict, outlook = judge(problem, found), forecast(problem, found, applied=True)
         if verdict.helps and outlook and problem.settings.scale == "fit":
             found, outlook = temper(problem, found, outlook)
-        return conclude(problem, found, verdict, outlook)
+            verdict = worth_the_risk(problem, verdict, outlook)
+        return conclude(problem, found, verdict, outlook if verdict.helps else forecast(problem, found, applied=False))
     except Declined as why:
         return Correction(False, str(why))
     except np.linalg.LinAlgError:

@@ -1,12 +1,13 @@
 """Does the correction help? Judged on calibrator data that its weights and gains were not fitted to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..maths import contrasts, robust
 from ..prepare import calibrator as calibrators
 from ..prepare.calibrator import Calibrator
+from ..prepare.correction import Outlook
 from ..prepare.problem import Problem
 from ..records import Array
 from . import regression
@@ -26,6 +27,8 @@ THERMAL_SLACK = 1.5  # the calibrator's noise is known to about this factor in v
 WINDOW_ERROR = 0.02  # of ATM's dispersion and a window's frequency, relative to the other windows
 STANDS_OUT = 2.0  # times the usual antenna's variance, for a detector to be failing
 WORST_SHARE = 0.3  # a bad detector spoils the mean, and so the others a little: only the worst go at once
+WORTH_THE_RISK = 0.78  # the most of the targets' variance that an untested model may be predicted to leave
+UNTESTED = "the calibrator is too faint or brief to test the model, and does not contradict it"
 WRONG_SIGN = "the phase moves against the correction: the sign given is the wrong one"
 
 
@@ -59,6 +62,16 @@ def judge(problem: Problem, found: Estimate) -> Verdict:
     return Verdict(helps, reason, without, with_, *_window_scales(test.calibrator, estimate, signs, fit=not asked))
 
 
+def worth_the_risk(problem: Problem, verdict: Verdict, outlook: Outlook) -> Verdict:
+    """Declined after all, if the model is untested and would gain the targets little."""
+    targets = problem.schedule.on_sky & ~problem.schedule.calibrator
+    left = robust.divide(robust.mean(outlook.with_m2[targets]), robust.mean(outlook.without_m2[targets]))
+    if verdict.reason != UNTESTED or not left > WORTH_THE_RISK:
+        return verdict
+    reason = "the calibrator cannot test the model, and the radiometers see too little sky to be worth the risk"
+    return replace(verdict, helps=False, reason=reason)
+
+
 def _decide(problem: Problem, test: Test, improvement: float, aligned: Aligned, trusted: bool) -> tuple[bool, str]:
     measured, kind = test.measured, test.calibrator.edges.kind
     weight = regression.importance(measured, kind)
@@ -83,7 +96,7 @@ def _decide(problem: Problem, test: Test, improvement: float, aligned: Aligned, 
     if proven:
         return True, f"it divides the calibrator's phase rms by {improvement:.2f}, on data left out of the fit"
     if trusted and value > 1 - MODEL_SLACK - SURE * error and _consistent(test, weight):
-        return True, "the calibrator is too faint or brief to test the model, and does not contradict it"
+        return True, UNTESTED
     if value < -needed * error:
         return False, WRONG_SIGN
     if value <= needed * error:
