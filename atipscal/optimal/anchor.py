@@ -19,6 +19,8 @@ COHERENT = 0.5  # below it, whole turns between two pieces are in doubt
 DRY_MEMORY_S = 300.0  # after which dry air and the instrument's walk have added as much again
 DRY_SHARES = np.geomspace(0.004, 1, 6)  # tried, of the variance of the steps
 WILD = 4.5  # standard deviations, past which a step is a jump of the phase
+COUNTED_ANTENNAS = 32  # about the most that are solved together
+MOSTLY = 0.7  # of a piece's dumps, that an antenna needs for its mean to be the piece's
 
 
 @dataclass(frozen=True)
@@ -41,14 +43,14 @@ def anchors(left: Array, calibrator: Calibrator, time_s: Array, segment: Array, 
     parts = np.repeat(np.rint((when_s[stop - 1] - when_s[first]) / PIECE_S).clip(1), stop - first)
     part = (np.arange(len(scan)) - np.repeat(first, stop - first)) * parts // np.repeat(stop - first, stop - first)
     piece = np.cumsum(np.r_[0, (np.diff(scan) != 0) | (np.diff(part) != 0)])
-    piece //= 1 + piece[-1] * min(left.shape[1], 32) // MOST_VALUES
+    piece //= 1 + piece[-1] * min(left.shape[1], COUNTED_ANTENNAS) // MOST_VALUES
     piece = np.cumsum(np.r_[0, (np.diff(piece) != 0) | (np.diff(series) != 0)])
     first, stop = timing.bounds(piece)
     order = np.argsort(calibrator.tuning[used][first], kind="stable")
     alike = np.diff(calibrator.tuning[used][first][order]) == 0
     earlier, later = order[:-1][alike], order[1:][alike]
     level, epoch = robust.block_means(robust.demean(left), piece), calibrator.epoch[used]
-    level[np.add.reduceat(np.isfinite(left), first) < 0.7 * (stop - first)[:, None]] = np.nan
+    level[np.add.reduceat(np.isfinite(left), first) < MOSTLY * (stop - first)[:, None]] = np.nan
     steps = np.where(epoch[stop[later] - 1] == epoch[first[earlier]], level[later] - level[earlier], np.nan)
     moved = series[first[later]] != series[first[earlier]]
     for kind in (moved, ~moved):

@@ -16,6 +16,9 @@ APART_S = 1e8  # segments lie this far apart on `axis_s`, so that they never ble
 HEIGHTS_M = np.geomspace(300, 5000, 7)
 BESIDE_SLEW, MOST_SLEWS, SLEW_ANTENNAS = 3, 16, 10  # enough to show the height
 STEADY = 10.0  # the track's roughness counts as this many changes in each chunk's own
+ALIKE_CHANGES = 4.0  # neighbouring antennas and blocks see much the same, so this many changes count as one
+NEARLY_WHOLE = 0.9  # of the blocks, that an antenna needs to help find the height
+HEIGHT_SPREAD = 0.7  # expected of its logarithm
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,11 @@ class Blocks:
 
     def of(self, values: Array) -> Array:
         return robust.block_means(values, self.label)
+
+
+def unsegmented(axis_s: Array) -> Array:
+    """Seconds since the start, from places on `Blocks.axis_s`."""
+    return axis_s - APART_S * np.floor(axis_s / APART_S + 0.25)
 
 
 def blocks(series: Series, source: Array, look: Array, fine: bool) -> Blocks:
@@ -62,7 +70,7 @@ def strengths(path: Array, grid: Blocks) -> Array:
     change = robust.demean(np.diff(path, axis=0, prepend=np.nan))
     change[timing.bounds(grid.segment)[0]] = np.nan
     rough = robust.divide(robust.block_means(robust.mean(change**2, axis=1), chunk), robust.mean(change**2))
-    worth = np.bincount(chunk, np.isfinite(change).sum(axis=1)) / 4
+    worth = np.bincount(chunk, np.isfinite(change).sum(axis=1)) / ALIKE_CHANGES
     return (np.nan_to_num(rough) * worth + STEADY) / (worth + STEADY)
 
 
@@ -70,12 +78,12 @@ def find_height(series: Series, grid: Blocks, makeup: Makeup) -> Screen:
     """The screen at the height that best explains the jumps at slews, whatever each pair of sources adds to them."""
     path = grid.of(series.path)
     whole = np.isfinite(path).mean(axis=0)
-    members = np.flatnonzero(whole >= min(0.9, np.sort(whole)[-2]))
+    members = np.flatnonzero(whole >= min(NEARLY_WHOLE, np.sort(whole)[-2]))
     members = members[np.argsort(np.abs(series.place_m[members] - series.place_m[members].mean()))[:SLEW_ANTENNAS]]
     across, slews = helmert(len(members)), np.flatnonzero(np.diff(grid.source)) + 1
     slews = slews[:: len(slews) // MOST_SLEWS + 1 | 1]
     strength = strengths(path, grid)
-    costs = (np.log(HEIGHTS_M / makeup.screen.height_m) / 0.7) ** 2 / 2
+    costs = (np.log(HEIGHTS_M / makeup.screen.height_m) / HEIGHT_SPREAD) ** 2 / 2
     for number, height_m in enumerate(HEIGHTS_M):
         pairs: dict[tuple[int, ...], Array] = {}
         for slew in slews.tolist():

@@ -12,7 +12,7 @@ import numpy as np
 from ..maths import cores, likelihood, robust, timing
 from ..maths.tridiagonal import Tridiagonal
 from ..records import Array
-from .blocks import APART_S, CHUNK, Blocks, screen_covariance, strengths
+from .blocks import CHUNK, Blocks, screen_covariance, strengths, unsegmented
 from .measure import Makeup, Series, with_array_mean
 
 RECALLED = np.array([24, 14, 8, 5, 3, 2, 1])  # how far back the blocks lie that a chunk is given
@@ -59,7 +59,7 @@ def chain(
     means = grid.of(np.where(known[..., None], bands[:, members], np.nan))
     chunk, block_axis = np.arange(len(grid.time_s)) // CHUNK, grid.of(grid.axis_s)
     knots_s, knot_chunk = _knots(block_axis, chunk * (grid.segment.max() + 1) + grid.segment, chunk)
-    step_s = np.diff(knots_s - APART_S * np.rint(knots_s / APART_S - 0.25))
+    step_s = np.diff(unsegmented(knots_s))
     walk = np.outer(step_s, makeup.drift[members])
     size = UNKNOWN * float(robust.mean(series.path**2))
     when, antenna = np.nonzero(free[:, members])
@@ -69,7 +69,7 @@ def chain(
             walk[knot - 1, one] = size
             held[(block_axis > knots_s[knot - 1]) & (block_axis < knots_s[knot]), one] = 0
     # A block that is mostly missing is not centred where the model has it, and the drift bends between knots.
-    held[held < 0.5 * held.max(axis=1, keepdims=True)] = 0
+    held[2 * held < held.max(axis=1, keepdims=True)] = 0
     bend = makeup.drift[members] * max(KNOT_S - grid.length_s, 0) / 6
     noise = makeup.noise[members] / np.maximum(held, 1) + bend
     strength, by_block = strengths(grid.of(series.path), grid), grid.of(shapes)

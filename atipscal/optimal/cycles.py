@@ -7,12 +7,13 @@ import numpy as np
 
 from ..maths import robust
 from ..records import Array
-from .blocks import APART_S
+from .blocks import unsegmented
 from .chain import KNOT_S, Chain
 
 SHORTEST_S = 3 * KNOT_S  # a quicker one slips between the drift's knots
 FEWEST_TURNS = 2.5  # or it is just drift
 OVERSAMPLED = 5  # periods tried for each that the track can tell apart
+GOLDEN_RAD = 2.4  # phases this far apart never line up
 SURE = 26.0  # chi-square; after the search for a period, chance gives an array's highest about 12 and seldom 20
 LIKELY = 9.0  # enough once two detectors are sure to cycle, as the others are built alike
 
@@ -22,7 +23,7 @@ def find_cycles(chain: Chain, drift_pull: Array, time_s: Array) -> Array | float
 
     `drift_pull` [knot x antenna] is the chain's for one sum of bands, with the offsets taken out.
     """
-    knots_s, count = chain.knots_s - APART_S * np.rint(chain.knots_s / APART_S - 0.25), len(chain.members)
+    knots_s, count = unsegmented(chain.knots_s), len(chain.members)
     span_s = np.ptp(knots_s)
     rates = 2 * np.pi * np.arange(FEWEST_TURNS, span_s / SHORTEST_S, 1 / OVERSAMPLED) / span_s
     if len(rates) < OVERSAMPLED:
@@ -30,7 +31,7 @@ def find_cycles(chain: Chain, drift_pull: Array, time_s: Array) -> Array | float
     waves = np.exp(1j * np.outer(knots_s, rates))
     strain = _strain(chain, chain.factor.back(drift_pull[:, None]).reshape(-1, count, 1))[..., 0]
     # One probe for each period, in every antenna at once, tells how well the usual antenna shows it.
-    probes = (waves[:, None] * np.exp(2.4j * np.arange(count))[:, None]).real
+    probes = (waves[:, None] * np.exp(1j * GOLDEN_RAD * np.arange(count))[:, None]).real
     best = rates[(np.abs(strain.T @ waves) ** 2 / np.diag(_normal(chain, probes))).argmax(axis=1)]
     shapes = np.einsum("kap,ab->kabp", _pairs(knots_s, best), np.eye(count)).reshape(len(knots_s), count, -1)
     normal, pull = _normal(chain, shapes), np.einsum("kas,ka->s", shapes, strain)

@@ -30,6 +30,7 @@ WORST_SHARE = 0.3  # a bad detector spoils the mean, and so the others a little:
 WORTH_THE_RISK = 0.78  # the most of the targets' variance that an untested model may be predicted to leave
 UNTESTED = "the calibrator is too faint or brief to test the model, and does not contradict it"
 WRONG_SIGN = "the phase moves against the correction: the sign given is the wrong one"
+SURE_TOGETHER = 2.5  # fewer for all windows at once, as that is one test and not one for each
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,7 @@ def _window_scales(calibrator: Calibrator, estimate: Array, signs: Array, fit: b
     value, error = np.array(slopes).T
     sure, scale = np.abs(value) > SURE * error, np.ones(len(value))
     if not sure.any():  # together they may be sure, though none is alone
-        together = np.sum(value / error) > (SURE - 0.5) * np.sqrt(len(value)) and abs(signs.sum()) == len(signs)
+        together = np.sum(value / error) > SURE_TOGETHER * np.sqrt(len(value)) and abs(signs.sum()) == len(signs)
         return signs, np.full(len(value), together)
     if fit and sure.sum() > 1:
         off = np.abs(value) / np.average(np.abs(value[sure]), weights=error[sure] ** -2) - 1

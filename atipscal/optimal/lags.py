@@ -21,6 +21,8 @@ OWN_SCALES_S = (16.0, 16.0, 8.0, 4.0, 0.0, 0.0)
 WRAPPED_LAG_S, WRAPPED_STEPS = 6.0, 400  # how far, and on how many dumps, wrapped phases are searched
 WRAPPED_RAD = np.arange(0.3, 12, 0.25)  # rms changes from dump to dump that are tried: up to two turns
 SMOOTHER = 0.1  # the coherence that a scale must gain there
+REACHED = 1.3  # a lag counts as reaching all the contrasts if it reaches this many times fewer
+COARSE_S, WRAPPED_STEP_S = 1.5, 0.5  # the least steps of the two searches; the sky changes little in less
 
 
 def of_array(bands: Bands, calibrator: Calibrator, reach_s: float = LONGEST_LAG_S) -> float:
@@ -43,7 +45,7 @@ def of_array(bands: Bands, calibrator: Calibrator, reach_s: float = LONGEST_LAG_
         for pick in kinds:
             good = np.isfinite(measured[pick])
             # A fixed count, or the lag that happens to reach one more dump at a scan's edge would win.
-            free = min(filled * good.size, 1.3 * good.sum()) * (1 - 1 / len(usable)) - weights
+            free = min(filled * good.size, REACHED * good.sum()) * (1 - 1 / len(usable)) - weights
             if free > FEWEST_FREE:
                 data, target = power[pick][good], measured[pick][good]
                 left = target - data @ np.linalg.lstsq(data.T @ data, data.T @ target, rcond=1e-10)[0]
@@ -51,7 +53,7 @@ def of_array(bands: Bands, calibrator: Calibrator, reach_s: float = LONGEST_LAG_
                 total -= free * np.log(max(float(share), 1e-12)) / contrasts.OVERLAP
         return total
 
-    step = max(1.5, float(np.median(calibrator.width_s)) / 2)
+    step = max(COARSE_S, float(np.median(calibrator.width_s)) / 2)
     none = evidence(0.0)
     height, best = max([(none, 0.0), *((evidence(n * step), n * step) for n in _steps_within(reach_s / step) if n)])
     for finer in step / 2.0 ** np.arange(1, 5):
@@ -116,7 +118,7 @@ def search_wrapped(
     """Scale, lag and window signs under which phases that wrap from dump to dump become smooth; None if none do."""
     path, lowest = bands.excess @ weights, int(np.argmin(np.abs(rad_per_m)))
     measured = calibrators.steps(phases.phase, calibrator.segment)[:, :WRAPPED_STEPS]
-    step_s = max(0.5, float(np.median(phases.width_s)) / 4)
+    step_s = max(WRAPPED_STEP_S, float(np.median(phases.width_s)) / 4)
     best = (calibrators.coherence(measured[lowest]) + SMOOTHER, 0.0, 0.0)
 
     def predicted(lag_s: float) -> Array:

@@ -26,6 +26,7 @@ WVR_PICKUP_K = np.array([np.inf, 0.3, 0.1, 0.1, 0.01, 0.01, np.inf, np.inf])
 POSITION_M = 1e-4  # a usual error in an antenna's position
 STEP_RAD = 0.01  # what an instrument's phase usually does on a change of source
 WORTH = 0.5  # how many measured coefficients these expectations count as
+GAIN_ERRORS = 3.0  # times its stated error, that a matched gain may be off
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ def _belief(problem: Problem, aligned: Aligned, bands: Bands) -> Belief:
     usual, worth, most = (np.full(len(WVR_PICKUP_K), value) for value in (np.nan, WORTH, np.inf))
     if problem.power.carrier == "wvr":
         most = (WVR_PICKUP_K * np.abs(aligned.weights / bands.kelvin_per_m).sum()) ** 2
-    most[offsets.SHARED] = (3 * bands.gain_error) ** 2
+    most[offsets.SHARED] = (GAIN_ERRORS * bands.gain_error) ** 2
     usual[offsets.POSITION] = (POSITION_M * aligned.units_per_m) ** 2
     usual[offsets.STEP] = (STEP_RAD / problem.windows.rad_per_m[0] * aligned.units_per_m) ** 2
     return Belief(usual, worth, most)

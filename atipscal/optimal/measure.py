@@ -20,6 +20,16 @@ TRIED_M_S, TRIED_HEADINGS = (3.0, 6.0, 12.0, 24.0), 12
 USUAL_M_S = 10.0
 LEAST_SKY = 0.01  # of the fitted screen; with less there is nothing left to test on the calibrator
 SURE_WIND = 0.25  # the fractional error below which a wind is reported
+# What is expected of the fit's parameters, and how far off each may be. The first six are fitted as logarithms.
+OUTER_M, SMALLEST_DISH_M, BOILING_M_S, FLATTENING = 600.0, 4.0, 3.0, 0.3
+QUIETER = 0.9  # the noise, over its bound
+SPREAD = np.array([10, 1.0, 0.7, 1.0, 0.5, 1.5, 1.5, 1.5, 0.3])  # in the order of `unpack`
+NEAR_M, NEAR_POWER = 100.0, 1.5  # the strength is fitted at about this distance, where it hardly depends on the rest
+BOILING_SHARE = 0.4  # of each wind that is tried
+ALL_SCREEN = 30.0  # added to the strength's logarithm, so that noise and drift count for nothing
+DRIFT_SHARES = (1e-6, 1e-3)  # of the noise's variance, in a second: the least, and the usual with no calibrator
+FEW_GAPS = 0.8  # of the usual antenna's samples
+MOST_WINDOWS, FEWEST_WINDOWS = 600, 4  # at one time scale; more only overlap
 
 
 @dataclass(frozen=True)
@@ -62,7 +72,11 @@ def measure(series: Series, dish_m: float, bounds: Bounds | None) -> Makeup:
     noise = np.minimum(_white_noise(series), bounds.noise if bounds else np.inf)
     unexplained = bounds.drift if bounds else None
     usual = float(np.median(noise))
-    most = np.full(len(noise), usual / 1000) if unexplained is None else np.maximum(unexplained, usual * 1e-6)
+    most = (
+        np.full(len(noise), usual * DRIFT_SHARES[1])
+        if unexplained is None
+        else np.maximum(unexplained, usual * DRIFT_SHARES[0])
+    )
     chosen = _representatives(series)
     scales = _scales(series, chosen)
     across, apart_m = helmert(len(chosen)), np.subtract.outer(series.place_m[chosen], series.place_m[chosen])
@@ -74,20 +88,24 @@ def measure(series: Series, dish_m: float, bounds: Bounds | None) -> Makeup:
         # What wanders at one antenna alone is drift as far as the calibrator allows, and sky beyond that.
         drift_share = wander if unexplained is None else wander / np.hypot(1, wander)
         own = (wander - drift_share) * np.median(most)
-        screen = Screen(strength * (outer_m / 100) ** 1.5, outer_m, flattening, beam_m, (east, north), boiling_m_s, own)
+        screen = Screen(
+            strength * (outer_m / NEAR_M) ** NEAR_POWER, outer_m, flattening, beam_m, (east, north), boiling_m_s, own
+        )
         return Makeup(screen, noisier * noise, drift_share * most, False)
 
     def model(values: Array, among: list[_Scale] = scales) -> list[Array]:
         found = unpack(values)
         return [_covariance(found, chosen, apart_m, across, series.cadence_s, scale) for scale in among]
 
-    centre = np.r_[np.log([usual, 600.0, max(dish_m, 4.0) / 2, 3.0, 0.9, 1.0]), 0, 0, 0.3]
-    spread = np.array([10, 1.0, 0.7, 1.0, 0.5, 1.5, 1.5, 1.5, 0.3])
+    centre = np.r_[
+        np.log([usual, OUTER_M, max(dish_m, SMALLEST_DISH_M) / 2, BOILING_M_S, QUIETER, 1.0]), 0, 0, FLATTENING
+    ]
     starts = []
     for speed in TRIED_M_S:
         start = centre.copy()
-        start[[3, 6]] = np.log(0.4 * speed), speed / USUAL_M_S
-        start[0] += np.log(_strength(model(start + np.eye(9)[0] * 30, scales[-2:]), scales[-2:])) + 30
+        start[[3, 6]] = np.log(BOILING_SHARE * speed), speed / USUAL_M_S
+        start[0] += ALL_SCREEN
+        start[0] += np.log(_strength(model(start, scales[-2:]), scales[-2:]))
         for heading in np.exp(2j * np.pi * np.arange(TRIED_HEADINGS) / TRIED_HEADINGS):
             start[6:8] = speed / USUAL_M_S * np.array([heading.real, heading.imag])
             starts.append(start.copy())
@@ -95,7 +113,7 @@ def measure(series: Series, dish_m: float, bounds: Bounds | None) -> Makeup:
     start = min(starts, key=lambda values: likelihood.cost(model(values, middle)[0], middle[0].seen))
     centre[0] = start[0]
     seen, draws = [scale.seen for scale in scales], [scale.draws for scale in scales]
-    values, covariance = likelihood.fit(model, seen, draws, start, centre, spread)
+    values, covariance = likelihood.fit(model, seen, draws, start, centre, SPREAD)
     known = np.trace(covariance[6:8, 6:8]) < SURE_WIND**2 * (values[6:8] ** 2).sum()
     found = _within(unpack(values), apart_m, bounds.sky_share if bounds else 1.0)
     return replace(found, wind_known=bool(known and np.hypot(*found.screen.wind_m_s) > found.screen.boiling_m_s / 2))
@@ -128,7 +146,7 @@ def _white_noise(series: Series) -> Array:
 def _representatives(series: Series) -> Array:
     """Antennas with few gaps: the closest cluster, which shows the wind, and a few far ones."""
     held = np.isfinite(series.path).sum(axis=0)
-    whole = np.flatnonzero(held >= min(0.8 * np.median(held[held > 0]), np.sort(held)[-2]))
+    whole = np.flatnonzero(held >= min(FEW_GAPS * np.median(held[held > 0]), np.sort(held)[-2]))
     if len(whole) <= MOST_ANTENNAS:
         return whole
     apart_m = np.abs(np.subtract.outer(series.place_m[whole], series.place_m[whole]))
@@ -145,14 +163,14 @@ def _scales(series: Series, chosen: Array) -> list[_Scale]:
     for samples in (1, middle, 4 * middle):
         for changes in range(WINDOW - 1, 0, -1):
             length = samples * (changes + 1)
-            first = np.arange(0, len(run) - length + 1, max(samples, len(run) // 600))
+            first = np.arange(0, len(run) - length + 1, max(samples, len(run) // MOST_WINDOWS))
             first = first[run[first] == run[first + length - 1]]
             blocks = path[first[:, None] + np.arange(length)].reshape(len(first), changes + 1, samples, len(chosen))
             windows = np.diff(robust.mean(blocks, axis=2), axis=1)
             windows = windows[np.isfinite(windows).all(axis=(1, 2))] @ helmert(len(chosen)).T
-            if len(windows) >= (4 if found else 4 * (changes > 1) or 1):
+            if len(windows) >= (FEWEST_WINDOWS if found or changes > 1 else 1):
                 windows = windows.reshape(len(windows), -1)
-                draws = len(windows) * min(max(samples, len(run) // 600) / (samples * changes), 1)
+                draws = len(windows) * min(max(samples, len(run) // MOST_WINDOWS) / (samples * changes), 1)
                 seen = windows.T @ windows / len(windows)
                 found.append(_Scale(samples, changes, seen, 1 / (1 / draws + 1 / MOST_DRAWS)))
                 break

@@ -12,6 +12,8 @@ SHARED, GROUND, TILT, CURVED, SOURCE, CREEP, POSITION, STEP = range(8)
 CURVED_RAD = 0.5  # over which a dish's pickup changes its slope
 MOST_CURVED, MOST_SOURCES, CREEPING_SOURCES = 8, 8, 3  # further shapes are too faint or brief to matter
 ROUNDS = 25  # of the fixed point, which has settled by then
+FROM_ABOVE = 10.0  # times what can just be seen: a variance that starts too small stays so
+DIRECTIONS, FAINTEST = 60, 1e-5  # that sample the track, and the least share of a curved shape along it
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,9 @@ def shapes(time_s: Array, segment: Array, source: Array, look: Array, shared: Ar
     if known.any():
         look = np.where(known[:, None], look, look[known].mean(axis=0))
         families[GROUND], families[TILT], families[POSITION] = look[:, 2:], look[:, :2], look
-        knots = look[np.linspace(0, len(look) - 1, 60).astype(int)]
+        knots = look[np.linspace(0, len(look) - 1, DIRECTIONS).astype(int)]
         power, axes = np.linalg.eigh(np.exp((knots @ knots.T - 1) / CURVED_RAD**2))
-        strong = np.flatnonzero(power > 1e-5 * power[-1])[-MOST_CURVED:]
+        strong = np.flatnonzero(power > FAINTEST * power[-1])[-MOST_CURVED:]
         families[CURVED] = np.exp((look @ knots.T - 1) / CURVED_RAD**2) @ (axes[:, strong] / np.sqrt(power[strong]))
     ids, count = np.unique(source, return_counts=True)
     if len(ids) > 1:
@@ -70,7 +72,7 @@ def variances(normal: Array, pull: Array, family: Array, belief: Belief) -> Arra
     strength = np.bincount(family, np.einsum("mss->s", normal) / count, len(belief.usual))
     usual = np.where(np.isnan(belief.usual), robust.divide(1.0, np.maximum(strength, 0), 0), belief.usual)
     usual = np.minimum(usual, belief.most)
-    variance = np.minimum(np.where(np.isnan(belief.usual), 10, 1) * usual, belief.most)
+    variance = np.minimum(np.where(np.isnan(belief.usual), FROM_ABOVE, 1) * usual, belief.most)
     for _ in range(ROUNDS):
         covariance = posterior(normal, variance[family])
         size = np.bincount(family, (np.einsum("mst,mt->ms", covariance, pull) ** 2).sum(axis=0), len(usual))

@@ -10,6 +10,7 @@ BETWEEN_SHARE = 0.5  # gain solutions take out about half of what changes from s
 WILD = 4.0  # standard deviations, past which a residual's weight falls
 POOR = 2.0  # times the usual antenna's variance, past which an antenna's weight falls
 TRIED_SPREADS = np.geomspace(0.1, 4, 12)  # times the one expected
+LEAST_SIGNAL = 1 / 3  # of the path's variance; the thermal noise is known too roughly to take out more
 
 
 def importance(measured: Array, kind: Array) -> Array:
@@ -62,7 +63,7 @@ def slope(predicted: Array, measured: Array, kind: Array, weight: Array) -> tupl
 def answer(power: Array, measured: Array, thermal: Array, weight: Array) -> float:
     """The slope of the power on the calibrator's path, less that path's thermal noise."""
     whole = np.nansum(weight * measured**2)
-    signal = max(whole - np.nansum(weight * thermal), whole / 3)
+    signal = max(whole - np.nansum(weight * thermal), LEAST_SIGNAL * whole)
     return float(robust.divide(np.nansum(weight * power * measured), signal, 0))
 
 

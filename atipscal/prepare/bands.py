@@ -25,6 +25,8 @@ OPAQUE = 8.0  # a WVR's channel that answers this much less than a more transpar
 FEWEST_KNOWN = 4  # samples, for a detector to count as working
 FEWEST_CHANGES = 20  # from which one band is predicted by the others
 SHARED_S = 4.0  # the array's mean is averaged over this, as its noise would go to every antenna
+MOST_MODEL_STEPS = 200  # on a long track; each costs a radiative transfer
+BEND_RANGE = (-3.0, 0.8)  # of the opacity that an excess stands for; at one the band would be saturated
 _FAULTS = {
     guard.DEAF: "the detector does not see the sky, and its power is left out",
     guard.WILD: "the power does not look like the sky on the calibrators, and is left out",
@@ -164,7 +166,7 @@ def _paths(
         excess[..., number] = matched[band].total / slope[:, number, None]
     common = _take_out_mean(excess)
     for number, band in enumerate(used if kelvin else []):
-        bend = np.clip(model.curvature_per_m[band, :, None] * excess[..., number], -3, 0.8)
+        bend = np.clip(model.curvature_per_m[band, :, None] * excess[..., number], *BEND_RANGE)
         excess[..., number] *= robust.divide(-np.log1p(-bend), bend, 1.0)  # brightness saturates as 1 - exp(-opacity)
     noise = np.stack([contrasts.white_noise(band, segment) for band in np.moveaxis(excess, -1, 0)], axis=-1)
     _impute(excess, segment, cadence_s)
@@ -206,7 +208,7 @@ def _troubles(findings: guard.Findings, names: list[str], placed: Placed) -> lis
 def _model(sky: Sky, placed: Placed, wvr_kelvin: Array | None) -> Response:
     """The model at every sample, from a few per segment."""
     since = timing.since_start(placed.time_s, placed.segment)
-    block = timing.blocks(placed.time_s, placed.segment, max(MODEL_STEP_S, np.ptp(placed.time_s) / 200))
+    block = timing.blocks(placed.time_s, placed.segment, max(MODEL_STEP_S, np.ptp(placed.time_s) / MOST_MODEL_STEPS))
     knot = timing.bounds(block)[0]
     when, airmass = robust.group_means(np.stack([since, geometry.airmass(placed.elevation)], axis=1), block)[knot].T
     model = sky.response(airmass, None if wvr_kelvin is None else robust.group_means(wvr_kelvin.T, block)[knot].T)

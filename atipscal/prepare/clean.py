@@ -9,6 +9,16 @@ SPIKE, STEP, SLEW_STEP = 6.0, 9.0, 8.0  # thresholds, in standard deviations of 
 RELEVELLED = 2.0  # times what Kolmogorov's law gives, which the sky's changes only fall short of
 NEARBY = 16  # samples either side, which say how rough the sky is just then
 STUCK = 8  # equal readings in a row
+REPEATING = 0.05  # a detector that repeats more of its readings than this is coarse, not stuck
+EDGE_S = 3.0  # either side of a slew: enough to beat the noise, with little sky
+KOLMOGOROV, ACROSS_GAP = 5 / 6, 0.8  # powers of time by which the sky's changes grow, at most and usually
+SPIKE_WINDOW = 5  # samples, whose median survives two bad ones
+ONE_STEP = 3  # changes that lie this close belong to one step
+UNDONE, EXACTLY_UNDONE = 0.3, 0.1  # the share of a step that may be left, by a slew and by a second step
+FEWEST_SLEWS, FEWEST_OWN = 3, 6  # to tell the gains, and one antenna's own scatter
+UNKNOWN_GAIN, KNOWN_GAIN = 0.6, 0.1  # of the shared jump, by which an antenna's may differ
+GAIN_RANGE = (0.3, 3.0)  # of a detector that works
+SLEW_NOISE = 1.5  # times the usual change: the least that a slew adds
 
 
 def clean(values: Array, time_s: Array, segment: Array) -> Array:
@@ -29,7 +39,7 @@ def clean(values: Array, time_s: Array, segment: Array) -> Array:
         good = np.isfinite(level[:, antenna])
         own = level[good, antenna] - slewed[good]
         level[good, antenna] = slewed[good] + _steps(own, time_s[good] / cadence, segment[good], usual[antenna])
-    level -= _slew_steps(level, segment, max(1, int(3 / cadence)), usual)
+    level -= _slew_steps(level, segment, max(1, int(EDGE_S / cadence)), usual)
     return np.exp(level + np.nan_to_num(robust.median(np.log(values[::4]) - level[::4], axis=0)))
 
 
@@ -44,13 +54,13 @@ def join_scans(values: Array, time_s: Array, segment: Array, source: Array, cade
         return values
 
     def rate(edges: contrasts.Contrasts) -> float:
-        return float(robust.sigma(robust.demean(edges.of(level)) / edges.of(time_s - time_s[0])[:, None] ** (5 / 6)))
+        return float(robust.sigma(robust.demean(edges.of(level)) / edges.of(time_s - time_s[0])[:, None] ** KOLMOGOROV))
 
     if not rate(returns) > RELEVELLED * rate(inside):
         return values
     for own in level.T:
         good = np.flatnonzero(np.isfinite(own))
-        slews, shift = contrasts.slews(segment[good], max(1, int(3 / cadence_s))), np.zeros(len(good))
+        slews, shift = contrasts.slews(segment[good], max(1, int(EDGE_S / cadence_s))), np.zeros(len(good))
         shift[slews.edges[:, 2]] = slews.of(own[good])
         own[good] -= np.cumsum(shift) - np.cumsum(shift).sum() / max(len(good), 1)
     return np.exp(level)
@@ -64,7 +74,7 @@ def _stuck(values: Array) -> Array:
     for antenna in np.flatnonzero(repeat.sum(axis=0) >= STUCK):
         run = np.cumsum(~repeat[:, antenna])
         length = np.bincount(run)
-        if np.mean(length[1:] > 1) < 0.05:
+        if np.mean(length[1:] > 1) < REPEATING:
             stuck[:, antenna] = length[run] >= STUCK
     return stuck
 
@@ -86,11 +96,11 @@ def _roughness(change: Array, at: Array, column: Array) -> Array:
 def _spikes(level: Array, segment: Array, change: Array, usual: Array) -> Array:
     first, stop = (np.repeat(edge, np.diff(timing.bounds(segment), axis=0)[0]) for edge in timing.bounds(segment))
     jumpy = np.zeros(level.shape, bool)
-    jumpy[1:] = ~(change < 0.5 * SPIKE * usual)
+    jumpy[1:] = ~(change < SPIKE / 2 * usual)
     jumpy[:-1] |= jumpy[1:].copy()
     at, antenna = np.nonzero(jumpy & np.isfinite(level))
-    start = np.clip(at - 2, first[at], np.maximum(stop[at] - 5, first[at]))
-    window = np.minimum(start[:, None] + np.arange(5), stop[at, None] - 1)
+    start = np.clip(at - SPIKE_WINDOW // 2, first[at], np.maximum(stop[at] - SPIKE_WINDOW, first[at]))
+    window = np.minimum(start[:, None] + np.arange(SPIKE_WINDOW), stop[at, None] - 1)
     off = np.abs(level[at, antenna] - robust.median(level[window, antenna[:, None]], axis=1))
     high = off > SPIKE * usual[antenna]
     at, antenna, off = at[high], antenna[high], off[high]
@@ -102,13 +112,13 @@ def _spikes(level: Array, segment: Array, change: Array, usual: Array) -> Array:
 def _steps(level: Array, tick: Array, segment: Array, usual: float) -> Array:
     """One series with no NaN, its times in samples. A jump soon undone is blanked; one that lasts is removed."""
     jump, inside = np.diff(level), np.diff(segment) == 0
-    size = np.where(inside, np.abs(jump) / np.maximum(np.diff(tick), 1) ** 0.8, np.nan)
+    size = np.where(inside, np.abs(jump) / np.maximum(np.diff(tick), 1) ** ACROSS_GAP, np.nan)
     found = np.flatnonzero(size > STEP * usual)
     found = found[size[found] > STEP * _roughness(size[:, None], found, np.zeros_like(found))]
     if not len(found):
         return level
     # A step in mid-integration spreads over two changes, so the samples beside it are not trusted.
-    groups = np.split(found, np.flatnonzero((np.diff(found) > 3) | (np.diff(segment[found]) != 0)) + 1)
+    groups = np.split(found, np.flatnonzero((np.diff(found) > ONE_STEP) | (np.diff(segment[found]) != 0)) + 1)
     mended, shift, done = level.copy(), np.zeros(len(level)), -1
     count = _best_average(level)
     for number, group in enumerate(groups):
@@ -119,13 +129,13 @@ def _steps(level: Array, tick: Array, segment: Array, usual: float) -> Array:
         net = level[after : min(after + count, high)].mean() - level[max(before - count + 1, low) : before + 1].mean()
         mended[before + 1 : after] = np.nan
         later = groups[number + 1] if number + 1 < len(groups) else None
-        if abs(net) < 0.3 * np.abs(jump[group]).max():
+        if abs(net) < UNDONE * np.abs(jump[group]).max():
             continue
-        if later is not None and later[0] < high - 1 and abs(net + jump[later].sum()) < 0.1 * abs(net):
+        if later is not None and later[0] < high - 1 and abs(net + jump[later].sum()) < EXACTLY_UNDONE * abs(net):
             mended[after : later[-1] + 1], done = np.nan, number + 1
-        elif abs(net + jump[high - 1]) < 0.3 * abs(net) if high < len(level) else high - after < STUCK:
+        elif abs(net + jump[high - 1]) < UNDONE * abs(net) if high < len(level) else high - after < STUCK:
             mended[after:high] = np.nan
-        elif abs(net + jump[low - 1]) < 0.3 * abs(net) if low else before < STUCK:
+        elif abs(net + jump[low - 1]) < UNDONE * abs(net) if low else before < STUCK:
             mended[low : before + 1] = np.nan
         else:
             shift[after:] += net
@@ -149,22 +159,25 @@ def _slew_steps(level: Array, segment: Array, size: int, usual: Array) -> Array:
     jump = edges.of(level)
     shared = robust.median(jump, axis=1)[:, None]
     large = np.abs(shared[:, 0]) >= robust.median(np.abs(shared))
-    gain, allowance = np.ones(level.shape[1]), 0.6
-    if large.sum() >= 3:
-        gain, allowance = np.clip(np.nan_to_num(robust.median(robust.divide(jump, shared)[large], 0), nan=1), 0, 3), 0.1
+    gain, allowance = np.ones(level.shape[1]), UNKNOWN_GAIN
+    if large.sum() >= FEWEST_SLEWS:
+        gain = np.nan_to_num(robust.median(robust.divide(jump, shared)[large], 0), nan=1).clip(0, GAIN_RANGE[1])
+        allowance = KNOWN_GAIN
     left = jump - gain * shared
-    spread = np.fmax(np.fmax(robust.sigma(left), 1.5 * usual), robust.sigma(left, axis=0) if len(left) > 5 else 0)
+    spread = np.fmax(
+        np.fmax(robust.sigma(left), SLEW_NOISE * usual), robust.sigma(left, axis=0) if len(left) >= FEWEST_OWN else 0
+    )
     shift[edges.edges[:, 2]] = np.where(np.abs(left) > SLEW_STEP * spread + allowance * np.abs(shared), left, 0)
     # Where a gap hides an antenna's slew, its samples either side of the gap are set against the others'.
     mended = level - np.cumsum(shift, axis=0)
     for antenna in np.flatnonzero(np.isnan(jump).any(axis=0) & np.isfinite(usual)):
         known = np.flatnonzero(np.isfinite(level[:, antenna]))
         across = np.flatnonzero((np.diff(known) > 1) & (np.diff(segment[known]) != 0))
-        change = (mended[known[across + 1]] - mended[known[across]]) / np.maximum(gain, 0.3)
+        change = (mended[known[across + 1]] - mended[known[across]]) / np.maximum(gain, GAIN_RANGE[0])
         own, others = change[:, antenna], np.delete(change, antenna, axis=1)
         together = robust.median(others, axis=1)
         scatter = np.fmax(robust.sigma(others - together[:, None], axis=1), spread[antenna])
         stepped = np.abs(own - together) > SLEW_STEP * scatter + allowance * np.abs(together)
         stepped &= np.isfinite(others).sum(axis=1) >= 2
-        shift[known[across + 1], antenna] += np.where(stepped, (own - together) * max(gain[antenna], 0.3), 0)
+        shift[known[across + 1], antenna] += np.where(stepped, (own - together) * max(gain[antenna], GAIN_RANGE[0]), 0)
     return np.cumsum(shift, axis=0)

@@ -34,6 +34,7 @@ FEWEST_CHANGES = 12  # to learn from
 UNLIKE, SURE = 1.6, 3.5  # a scan this much rougher than its calibrators, by so many standard errors, is spoilt
 QUIET = 4.0  # as is one this much calmer
 WELL, DEAF, WILD, STRAYING, INTRUDED = range(5)  # and one more state for each further intruder
+OUTLYING = 3.0  # times the usual size, past which a calibrator's change teaches nothing
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ def _usual_covariance(changes: _Changes) -> Array | None:
         return None
     for _ in range(4):  # a calibrator can have its faults too
         size = ((seen @ likelihood.whitener(covariance).T) ** 2).mean(axis=1)
-        kept = seen[size <= 9 * np.median(size)]
+        kept = seen[size <= OUTLYING**2 * np.median(size)]
         covariance = kept.T @ kept / len(kept)
         covariance += BAND_ERROR**2 * np.diag(covariance).min() * np.eye(len(covariance))
     return covariance

@@ -9,6 +9,14 @@ from ..records import STORED, Array
 
 DEAF = 0.3  # a detector with less gain than this does not see the sky
 NOISY = 30.0  # nor does one with this many times the usual noise
+CONSTANT = 1e-7  # of its level: a detector with less noise than single precision shows reads nothing
+SURE = 4.0  # standard errors by which a gain must be below one, for the detector to be deaf
+SKY_SEEN = 0.15  # the error of the usual gain, below which the antennas do share a sky
+PICKUP_SHARE = 0.1  # of the gains' spread, that stays unknown as ground pickup changes with the air mass too
+LARGEST = 3.0  # times the usual change, past which none counts for more
+UNSHARED = 0.5  # a kind of change with more of its variance than this unshared tells no gain
+EDGE_BIAS = 0.3  # of that share: an antenna at the array's edge follows the mean less closely, as if its gain were low
+ROUNDS = 3  # by then gains and levels have settled
 
 
 @dataclass(frozen=True)
@@ -41,26 +49,26 @@ def match(
     values -= level
     values /= units
     noise = contrasts.white_noise(values, segment)
-    alive = np.isfinite(level) & (noise > 1e-7 * level / units)
+    alive = np.isfinite(level) & (noise > CONSTANT * level / units)
     alive &= ~(noise > NOISY * robust.median(noise[alive]))
     edges = contrasts.within(segment, contrasts.level(cadence_s), 2) + contrasts.between(segment, source)
-    edges += contrasts.slews(segment, max(1, int(8 / cadence_s)))
+    edges += contrasts.slews(segment, max(1, int(contrasts.SKY_S / cadence_s)))
     changes, gain, precision = edges.of(values), np.ones(len(level)), np.zeros(len(level))
     if epoch is not None:
         epoch = np.tile(epoch, count)
         changes = edges.of(np.where(epoch < 0, np.nan, values))
         so_far = np.maximum.accumulate(epoch.clip(0), axis=0)
         changes[so_far[edges.edges[:, 3] - 1] > so_far[edges.edges[:, 0]]] = np.nan
-    for turn in range(3):
+    for turn in range(ROUNDS):
         scaled = np.where(alive, changes / gain, np.nan)
         shared = robust.mean(scaled, axis=1) if turn else robust.median(scaled, axis=1)
-        pull, precision = _regress(changes, shared, edges.kind, alive, 0.1 * spread)
+        pull, precision = _regress(changes, shared, edges.kind, alive, PICKUP_SHARE * spread)
         gain = np.maximum((pull + spread**-2) / (precision + spread**-2), DEAF)
         alone = robust.divide(pull, precision, 1.0)
-        alive &= ~((alone < DEAF) & ((1 - alone) ** 2 * precision > 16))
+        alive &= ~((alone < DEAF) & ((1 - alone) ** 2 * precision > SURE**2))
         gain /= np.nan_to_num(robust.mean(gain[alive]), nan=1.0)
     values /= np.where(alive, gain, np.nan)
-    for _ in range(3 if np.isnan(values[:, alive]).any() else 0):  # a mean over part of the track is another level
+    for _ in range(ROUNDS if np.isnan(values[:, alive]).any() else 0):  # a mean over part of the track is another level
         values -= robust.mean(robust.demean(values), axis=0)
     weight = robust.divide(alive * gain**2, noise**2, 0).reshape(count, antennas)
     held = np.where(alive, gain, np.nan).reshape(count, antennas)
@@ -70,7 +78,7 @@ def match(
         units=robust.mean(held * units.reshape(count, antennas), axis=0),
         gain=robust.mean(held, axis=0),
         gain_error=float((known + spread**-2) ** -0.5),
-        sky_seen=known > 0.15**-2,
+        sky_seen=known > SKY_SEEN**-2,
     )
 
 
@@ -80,7 +88,7 @@ def _regress(changes: Array, shared: Array, kind: Array, alive: Array, floor: fl
     for pick in ((kind == k) & np.isfinite(shared) for k in np.unique(kind)):
         own, common = changes[pick], np.where(np.isnan(changes[pick]), np.nan, shared[pick, None])
         usual = robust.median(np.abs(shared[pick]))
-        weight = robust.divide(1.0, np.maximum(np.abs(shared[pick, None]), 3 * usual) ** 2, 0)  # no one change decides
+        weight = robust.divide(1.0, np.maximum(np.abs(shared[pick, None]), LARGEST * usual) ** 2, 0)
         power = robust.mean(common**2, axis=0, weight=weight)
         slope = robust.divide(robust.mean(own * common, axis=0, weight=weight), power)
         count = np.isfinite(own).sum(axis=0)
@@ -88,11 +96,10 @@ def _regress(changes: Array, shared: Array, kind: Array, alive: Array, floor: fl
             robust.mean((own - slope * common) ** 2, axis=0, weight=weight) * count, power * (count - 1)
         )
         typical = robust.median(left[alive])
-        if not typical < 0.5 or pick.sum() < 3 or alive.sum() < 2:
+        if not typical < UNSHARED or pick.sum() < 3 or alive.sum() < 2:
             continue
-        # An antenna at the array's edge follows the mean less closely, which looks like a low gain.
-        variance = np.fmax(left, typical) * contrasts.OVERLAP / np.maximum(count, 1) + (0.3 * typical) ** 2
+        variance = np.fmax(left, typical) * contrasts.OVERLAP / np.maximum(count, 1) + (EDGE_BIAS * typical) ** 2
         sure = np.where(np.isfinite(slope), 1 / (variance + 1e-12), 0)
         pull, precision = pull + sure * np.nan_to_num(slope), precision + sure
-    limit = 1 / (1 + floor**2 * precision)  # ground pickup changes with the air mass too
+    limit = 1 / (1 + floor**2 * precision)
     return pull * limit, precision * limit
