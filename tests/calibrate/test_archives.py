@@ -3,7 +3,7 @@
 import re
 import shutil
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,7 @@ from atipscal.casa.observation import open_observation
 from atipscal.casa.startup import casatasks
 from atipscal.inputs import Inputs
 from atipscal.parameters import ATIPSCAL
-from atipscal.simulate import BANDPASS, PHASECAL, RAW_RECIPES, RECIPES, Raw, simulate_raw
+from atipscal.simulate import BANDPASS, PHASECAL, RAW_RECIPES, RECIPES, TARGET, Raw, simulate_raw
 from atipscal.simulate.dataset import flag_commands
 from atipscal.simulate.score import calibrate_raw, measure, score
 
@@ -96,6 +96,41 @@ def test_pointing_windows_have_no_say_and_are_not_flagged(written, corrected, ra
     flags = read(ms, "FLAG", rows := where(ms, DATA_DESC_ID=raw.pointing))
     casatasks().applycal(ms, gaintable=[result["parameters"]["caltable"]], applymode="calflagstrict", flagbackup=False)
     assert np.array_equal(read(ms, "FLAG", rows), flags)
+
+
+def compressed(get, truth, rng):
+    """Each sampler's switched difference reads low by its own factor."""
+    factor = rng.uniform(0.7, 1, (len(VLA.scene.ghz), VLA.scene.antennas, 2))
+    return "SWITCHED_DIFF", get("SWITCHED_DIFF") * factor[get("SPECTRAL_WINDOW_ID"), get("ANTENNA_ID")]
+
+
+def narrow(get, truth, rng):
+    """A line window, with a sixteenth of the bandwidth."""
+    noise = 2.5e-4 * (get("SPECTRAL_WINDOW_ID") == 1)[:, None] * rng.standard_normal(get("SWITCHED_SUM").shape)
+    return "SWITCHED_SUM", get("SWITCHED_SUM") * (1 + noise)
+
+
+def bright(get, truth, rng):
+    """The target adds some 2 K of its own, by each dish's efficiency."""
+    on_target = np.isin(get("TIME"), truth.samples.time_s[truth.samples.field == TARGET])
+    share = rng.normal(2, 0.2, VLA.scene.antennas) / np.nanmedian(truth.kelvin)
+    return "SWITCHED_SUM", get("SWITCHED_SUM") * (1 + on_target * share[get("ANTENNA_ID")])[:, None]
+
+
+# A bright target's own power has to be learnt from the slews, and this short run has only eight.
+@pytest.mark.parametrize(("trait", "within"), [(compressed, 1.25), (narrow, 1.25), (bright, 2)])
+def test_switched_power_as_the_vla_records_it(written, corrected, trait, within):
+    source, truth, slews = written(VLA)
+    ms = shutil.copytree(source, Path("obs.ms"))
+    edit(ms / "SYSPOWER", *trait(partial(read, ms / "SYSPOWER"), truth, np.random.default_rng(0)))
+    atipscal(ms, TABLE)
+    calibrate_raw(VLA, truth, slews, ms, [TABLE])
+    assert measure(truth, ms).rms_um < within * corrected(VLA)[1]
+
+
+def test_three_long_dumps_in_a_calibrator_scan(corrected):
+    raw = replace(ALMA, scene=replace(ALMA.scene, dump_s=6.048, calibrator_s=18.2))
+    assert corrected(raw)[1] < WITHIN * corrected(tidy(ALMA))[1]
 
 
 def test_a_number_for_scale_refers_to_the_first_science_window(corrected):
