@@ -88,7 +88,8 @@ def _slewed(level: Array, segment: Array) -> Array:
 
 def _roughness(change: Array, at: Array, column: Array) -> Array:
     """The usual change around each place; a passing cloud is rough throughout, and a fault is not."""
-    around = np.clip(at[:, None] + np.arange(-NEARBY, NEARBY), 0, len(change) - 1)
+    around = np.abs(at[:, None] + np.arange(-NEARBY, NEARBY))  # mirrored, or a fault at an end would vouch for itself
+    around = np.maximum(len(change) - 1 - np.abs(len(change) - 1 - around), 0)
     sides = change[around, column[:, None]].reshape(len(at), 2, NEARBY)
     return np.fmax.reduce(robust.sigma(sides, axis=2), axis=1)
 

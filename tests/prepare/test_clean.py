@@ -21,6 +21,13 @@ def test_a_step_as_large_as_a_slew_s_is_removed_wherever_it_falls(step):
     assert np.nanmax(np.nanstd(np.log(cleaned / sky), axis=0)) < 5e-4
 
 
+@pytest.mark.parametrize("at", [0, 1, 298, 299])
+def test_a_spike_at_either_end_of_the_track_is_removed(at):
+    spoilt = 100 + np.cumsum(0.01 * np.random.default_rng(0).standard_normal((300, 4)), axis=0)
+    spoilt[at, 2] *= 1.1
+    assert np.argwhere(np.isnan(clean(spoilt, np.arange(300.0), np.zeros(300, int)))).tolist() == [[at, 2]]
+
+
 @given(RNGS, st.floats(0.02, 0.5), st.sampled_from([-1, 1]))
 def test_cleaning_removes_a_spike_and_a_step(rng, size, sign):
     sky = 100 + np.cumsum(0.01 * rng.standard_normal((300, 4)), axis=0)
