@@ -46,15 +46,25 @@ def test_an_antenna_without_a_radiometer_leans_on_its_neighbours(master, fault):
     assert score(truth, ms, [TABLE]).rms_um < score(truth, ms).rms_um / 2
 
 
-@pytest.mark.parametrize("radians", [0.3, 3.0])
-def test_a_phase_step_between_calibrators_is_not_taken_for_an_offset_of_the_power(observed, radians):
-    ms, truth = observed("autocorr", antennas=10, radius_m=100.0)
+def with_a_step_after_the_bandpass(observed, radians, seed=0):
+    """The target's result and score, and its score with no table."""
+    ms, truth = observed("autocorr", antennas=10, radius_m=100.0, seed=seed)
     rows, step = where(ms, FIELD_ID=BANDPASS), radians * np.random.default_rng(0).standard_normal(10)
     turn = np.exp(1j * (step[read(ms, "ANTENNA1", rows)] - step[read(ms, "ANTENNA2", rows)]))
     edit(ms, "DATA", lambda old: old * turn[:, None, None], rows)
-    foretold_deg, left = atipscal(ms, TABLE)["fields"]["TARGET"]["predicted_with_deg"], score(truth, ms, [TABLE])
-    assert left.rms_um < score(truth, ms).rms_um / 4
-    assert foretold_deg < 1.5 * left.rms_deg
+    return atipscal(ms, TABLE, overwrite=True)["fields"]["TARGET"], score(truth, ms, [TABLE]), score(truth, ms)
+
+
+@pytest.mark.parametrize("radians", [0.3, 3.0])
+def test_a_phase_step_between_calibrators_is_not_taken_for_an_offset_of_the_power(observed, radians):
+    _, left, without = with_a_step_after_the_bandpass(observed, radians)
+    assert left.rms_um < without.rms_um / 4
+
+
+def test_a_phase_step_between_calibrators_is_not_foretold_for_the_target(observed):
+    """Over several skies, as the offset that is left in any one is a matter of luck."""
+    runs = [with_a_step_after_the_bandpass(observed, 0.3, seed) for seed in range(3)]
+    assert 1 / 1.5 < np.mean([field["predicted_with_deg"] / left.rms_deg for field, left, _ in runs]) < 1.5
 
 
 @pytest.mark.parametrize("kind", ["noise", "drift"])

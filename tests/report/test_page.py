@@ -83,7 +83,10 @@ def test_the_verdict_comes_first_and_then_every_part(awkward):
     assert headings[:3] == ["Warnings", "Predicted for each field", "Without and with the table"]
     assert headings[3:] == [*PROSPECT, *PLOTS, "Antennas", "What atipscal found", "Parameters"]
     assert [tag for tag, _ in page.tags].count("svg") == len(PROSPECT + PLOTS)
-    assert any(text.startswith(NAMES[2]) and "neighbours" in text for text in page.text("li"))
+    (warning,) = result["warnings"]
+    assert warning.replace("\x07", "\ufffd") in page.text("li")
+    assert warning.startswith(NAMES[2])
+    assert "does not see the sky" in warning
     assert f"{result['fields']['target']['predicted_with_deg']:.1f}" in page.text("td")
     assert set(result["parameters"]) <= set(page.text("td"))
     assert {"scaled power", "check source"} <= set(page.text("text"))
