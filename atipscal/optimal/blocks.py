@@ -9,7 +9,7 @@ from ..maths import likelihood, robust, timing
 from ..maths.averaging import even_blocks
 from ..physics.turbulence import Screen
 from ..records import Array
-from .measure import BLOCK_S, Makeup, Series, points
+from .measure import Makeup, Series, points
 
 CHUNK = 24  # blocks that are solved together; the cost goes as its square
 APART_S = 1e8  # segments lie this far apart on `axis_s`, so that they never blend
@@ -43,9 +43,9 @@ def unsegmented(axis_s: Array) -> Array:
     return axis_s - APART_S * np.floor(axis_s / APART_S + 0.25)
 
 
-def blocks(series: Series, source: Array, look: Array, fine: bool) -> Blocks:
-    """`source` is [time], and `look` [time, 3]. `fine` blocks see the jump at a slew better, at twice the cost."""
-    samples = max(1, round(BLOCK_S / (1 + fine) / series.cadence_s))
+def blocks(series: Series, source: Array, look: Array, length_s: float) -> Blocks:
+    """`source` is [time], and `look` [time, 3]. Short blocks see the jump at a slew better, and cost more."""
+    samples = max(1, round(length_s / series.cadence_s))
     label = even_blocks(series.time_s, series.segment, series.cadence_s, samples)
     lead = timing.bounds(label)[0]
     time_s = robust.block_means(series.time_s - series.time_s[0], label)

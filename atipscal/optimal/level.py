@@ -15,11 +15,12 @@ from .align import Aligned
 from .blocks import blocks, find_height
 from .chain import chain
 from .cycles import find_cycles
-from .measure import Makeup, Series, groups
+from .measure import BLOCK_S, Makeup, Series, groups
 from .offsets import Belief
 
 GROUP = 30  # antennas that are solved together
-SMALL_ARRAY = 16  # antennas
+WVR_GROUP, WVR_BLOCK_S = 16, 2 * BLOCK_S  # a WVR's offsets are small, and a costlier solution gains nothing
+SMALL_ARRAY = 16  # antennas; a larger array has neighbours enough to tell each slew's jump from longer blocks
 PART_S, OVERLAP_S = 4500.0, 300.0  # a longer track is solved in parts: by then the offsets have changed anyway
 # A radiometer's pickup is a few tenths of a kelvin at the horizon; this is by family, per unit of its shapes.
 WVR_PICKUP_K = np.array([np.inf, 0.3, 0.1, 0.1, 0.01, 0.01, np.inf, np.inf])
@@ -91,14 +92,14 @@ def _solve(problem: Problem, aligned: Aligned, whole: Series, makeup: Makeup, ro
     series = replace(whole, path=whole.path[rows], time_s=whole.time_s[rows], segment=whole.segment[rows])
     source, look = problem.schedule.source[series.segment], geometry.east_north_up(bands.azimuth, bands.elevation)[rows]
     shapes = offsets.shapes(series.time_s, series.segment, source, look, bands.common[rows] @ weights)
-    # A WVR's offsets are small, and a large array has neighbours enough to tell each slew's jump.
-    grid = blocks(series, source, look, fine=problem.power.carrier != "wvr" and bands.alive.sum() <= SMALL_ARRAY)
+    wvr, small = problem.power.carrier == "wvr", bands.alive.sum() <= SMALL_ARRAY
+    grid = blocks(series, source, look, WVR_BLOCK_S if wvr else BLOCK_S / 2 if small else BLOCK_S)
     makeup = replace(makeup, screen=find_height(series, grid, makeup))
     anchors, belief = _anchors(problem, aligned, series, whole.path), _belief(problem, aligned, bands)
     found = Levels.none((len(rows), *bands.excess.shape[1:]))
     left = left_by_gains(shapes.values, series.time_s, series.segment, problem.schedule.calibrator[series.segment])
     left[:, shapes.family == offsets.STEP] = 0  # a step between two calibrators says nothing of the target's
-    parts = groups(series.place_m, np.flatnonzero(np.isfinite(series.path).any(axis=0)), GROUP)
+    parts = groups(series.place_m, np.flatnonzero(np.isfinite(series.path).any(axis=0)), WVR_GROUP if wvr else GROUP)
 
     def add(members: Array) -> None:
         """A function, so that one group's matrices are gone before the next one's are made."""
@@ -109,7 +110,7 @@ def _solve(problem: Problem, aligned: Aligned, whole: Series, makeup: Makeup, ro
         covariance = offsets.posterior(normal, np.repeat(offsets.variances(normal, pull, shapes.family, belief), count))
         coefficients = covariance[:split, :split] @ system.pull
         found.nuisance[:, members] = alone = system.nuisance(system.drift_pull, coefficients, grid.axis_s, own)
-        if problem.power.carrier != "wvr":  # its channels' blind sums show a cycle far better
+        if not wvr:  # its channels' blind sums show a cycle far better
             drift_pull = (system.drift_pull - system.coupling @ coefficients) @ weights
             found.cycles[:, members] = find_cycles(system, drift_pull, series.time_s - series.time_s[0])
         if anchors and (tied := anchor.tie(anchors, system, grid.axis_s, shapes.values, weights, covariance)):
