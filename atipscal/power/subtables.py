@@ -1,6 +1,7 @@
 """Power in subtables that are keyed by time and antenna: SYSCAL, and any other by name."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache
 from math import prod
 
@@ -20,7 +21,7 @@ OPEN_ENDED_S = 30 * 86400.0
 CHUNK_VALUES = 120_000  # of one column, read at once
 NO_WINDOW = -1
 
-Convert = Callable[[Table, Array], Array]  # from some rows and their cells to [row, column]
+Convert = Callable[[Table, Samples, Array], Array]  # from some rows, their cells and their windows to [row, column]
 
 
 def read_syscal(observation: Observation, execution: Execution) -> Power:
@@ -44,8 +45,8 @@ def spool_column(observation: Observation, table: Table, name: str, spool: Spool
     def always_flagged() -> bool:
         return all(part.read(flag_column).all() for part in table.parts(CHUNK_VALUES))
 
-    def convert(rows: Table, values: Array) -> Array:
-        values = np.real(values).astype(float)
+    def convert(rows: Table, cells: Samples, _window: Array) -> Array:
+        values = np.real(cells.values).astype(float)
         if values.ndim > 2:
             spectra = values.reshape(len(values), -1, values.shape[-1])
             spectra = np.where((spectra > 0) & ((spectra < HIGHEST_K) | ("TSYS" not in name)), spectra, np.nan)
@@ -87,12 +88,16 @@ def _rows(
         wanted &= window < len(observation.windows)
         if (cells := part.read_regular(name)) is not None:
             pick = slice(None) if wanted.all() else wanted
-            yield window[pick], Samples(time_s, antenna, convert(part, cells))[pick]
+            yield window[pick], _converted(convert, part, Samples(time_s, antenna, cells), window)[pick]
             continue
         for number in np.unique(window[wanted]):  # each window's cells may have a shape of their own
             with part.select(own := np.flatnonzero(wanted & (window == number))) as rows:
                 if (cells := rows.read_ragged(name)) is not None:
-                    yield number, Samples(time_s[own], antenna[own], convert(rows, cells))
+                    yield number, _converted(convert, rows, Samples(time_s[own], antenna[own], cells), window[own])
+
+
+def _converted(convert: Convert, rows: Table, cells: Samples, window: Array) -> Samples:
+    return replace(cells, values=convert(rows, cells, window))
 
 
 def assembly(observation: Observation, execution: Execution, spool: Spool) -> Assembly:

@@ -13,11 +13,12 @@ from ..records import Array, Power, Unit
 from . import diodes
 from .assemble import HIGHEST, HIGHEST_K, Absent
 from .grid import gridded
-from .spool import Spool, spooled
+from .spool import Samples, Spool, spooled
 from .subtables import assembly, spool_rows
 
 PLACE = "switched power in SYSPOWER"
 CALIBRATED = 0.75  # with kelvins in fewer of the windows than this, all are better used as counts
+POLL_S = 16.0  # the VLA writes a row a second, and no scan with a requantizer gain of its own is shorter
 
 
 def read_syspower(observation: Observation, execution: Execution) -> Power:
@@ -86,9 +87,11 @@ class _Switched:
         return diodes.steadied(grid.time_s, total, difference)
 
 
-def _sums_and_differences(rows: Table, total: Array) -> Array:
+def _sums_and_differences(rows: Table, sums: Samples, window: Array) -> Array:
     """[row, 2 x hand]: half the sums, then the differences, both before the requantizer."""
-    difference, requantizer = rows.read_ragged("SWITCHED_DIFF"), rows.read_ragged("REQUANTIZER_GAIN")
+    total, difference = sums.values, rows.read_ragged("SWITCHED_DIFF")
+    # Ids past a byte are taken for others, which at worst has all the gains read.
+    requantizer = _requantizer(rows, sums.time_s, (window & 255) << 8 | sums.antenna & 255)
     values = np.full((2, total[0].size, len(total)), np.nan, np.float32)
     with np.errstate(all="ignore"):  # what is impossible is dropped later
         values[0] = total.T / 2
@@ -97,6 +100,22 @@ def _sums_and_differences(rows: Table, total: Array) -> Array:
         if requantizer is not None and requantizer.shape == total.shape and (requantizer > 0).any():
             values /= np.square(requantizer.T, dtype=np.float32, order="C")
     return values.reshape(-1, len(total)).T
+
+
+def _requantizer(rows: Table, time_s: Array, series: Array) -> Array | None:
+    """Its gains [row, hand]. They are seldom set, so all are read only if a poll shows one of `series` to change."""
+    first, last = np.zeros((2, series.max() + 1), np.int32)
+    number, polled = np.arange(len(series), dtype=np.int32), np.floor(time_s) == POLL_S * np.floor(time_s / POLL_S)
+    first[series[::-1]], last[series] = number[::-1], number
+    polled[first] = polled[last] = True
+    with rows.select(np.flatnonzero(polled)) as some:
+        gain = some.read_regular("REQUANTIZER_GAIN")
+    if gain is not None:
+        steady = np.empty((*gain.T.shape[:-1], len(first)), gain.dtype)
+        steady[..., series[polled]] = gain.T
+        if np.array_equal(steady[..., series[polled]], gain.T, equal_nan=True):
+            return steady.take(series, axis=-1).T
+    return rows.read_ragged("REQUANTIZER_GAIN")
 
 
 def _stated(observation: Observation, span_s: tuple[float, float]) -> dict[int, dict[int, Array]]:

@@ -65,6 +65,18 @@ def test_the_size_of_the_pieces_changes_nothing(master, carrier, request):
     assert np.array_equal(power_of(ms, carrier).values, whole.values, equal_nan=True)
 
 
+@pytest.mark.parametrize("seconds", [(150, 170), (0, 1), (-1, np.inf)])
+def test_one_antenna_s_requantizer_is_divided_out_whenever_it_is_set(master, observed, small_pieces, seconds):
+    ms, _ = observed("syspower")
+    table = ms / "SYSPOWER"
+    since_s = read(table, "TIME") - (read(table, "TIME").max() if seconds[0] < 0 else read(table, "TIME").min())
+    rows = where(table, lambda get: (since_s >= seconds[0]) & (since_s < seconds[1]), ANTENNA_ID=2)
+    for name, factor in (("REQUANTIZER_GAIN", 2), ("SWITCHED_SUM", 4), ("SWITCHED_DIFF", 4)):
+        edit(table, name, factor * read(table, name, rows), rows)
+    as_written = power_of(master("syspower")[0], "syspower").values
+    assert np.array_equal(power_of(ms, "syspower").values, as_written, equal_nan=True)
+
+
 def test_a_window_of_placeholders_does_not_widen_the_bands(observed):
     ms, _ = observed("syscal", ghz=(86.0, 90.0, 230.0), **SHORT)
     edit(ms / "SYSCAL", "TSYS", 10000, where(ms / "SYSCAL", SPECTRAL_WINDOW_ID=2))
