@@ -37,6 +37,11 @@ class Table:
         values = np.asarray(self.tool.getcol(name, self.first + start, count)).T if self.rows else np.zeros(0)
         return np.vectorize(_as_utf8, [object])(values).astype(str) if values.dtype.kind == "U" else values
 
+    def read_channels(self, name: str, start: int, count: int, channels: range, products: int) -> Array:
+        """Some of the channels of a column [row, channel, product]. The cost follows those that are read."""
+        corners = [0, channels[0]], [products - 1, channels[-1]], [1, channels.step]
+        return np.asarray(self.tool.getcolslice(name, *corners, self.first + start, count)).T
+
     def cell(self, name: str, row: int) -> Array | None:
         """One cell, or None where it or its column is missing."""
         place = self.first + int(row)

@@ -34,12 +34,20 @@ def read_rows(observation: Observation, rows: Array, datacolumn: str, hands: Arr
         if first is None:
             return
         one, two, row_weight = table.read("ANTENNA1"), table.read("ANTENNA2"), _row_weights(table, len(first.T))
-        step = max(1, CHUNK_VALUES // first.size)
+        span = _span(channels) if len(channels) == len(first) else range(len(first))
+        chosen = channels[span] if len(channels) == len(first) else np.ones(len(first), bool)
+        step = max(1, CHUNK_VALUES // first[span].size)
         for start in range(0, table.rows, step):
             here = slice(start, start + step)
             virtual = observation.model.read(rows[here])
-            values, weight = _read(table, DATA_COLUMNS[datacolumn], here, row_weight[here], hands, virtual)
-            yield Chunk(here, one[here], two[here], *_bin(values, weight, channels))
+            values, weight = _read(table, DATA_COLUMNS[datacolumn], here, row_weight[here], span, hands, virtual)
+            yield Chunk(here, one[here], two[here], *_bin(values, weight, chosen))
+
+
+def _span(channels: Array) -> range:
+    """The fewest evenly spaced channels that include all of a mask's."""
+    chosen = np.flatnonzero(channels)
+    return range(chosen[0], chosen[-1] + 1, max(np.gcd.reduce(np.diff(chosen)), 1))
 
 
 def unflagged_antennas(observation: Observation, runs: Runs) -> Iterator[tuple[Array, Array]]:
@@ -72,7 +80,7 @@ def _row_weights(table: Table, products: int) -> Array:
 
 
 def _read(
-    table: Table, name: str, rows: slice, row_weight: Array, hands: Array, virtual: Array | None
+    table: Table, name: str, rows: slice, row_weight: Array, span: range, hands: Array, virtual: Array | None
 ) -> tuple[Array, Array]:
     """Visibilities over the model [row, channel, hand], and weights [row, channel or 1, hand].
 
@@ -83,7 +91,10 @@ def _read(
         return values if values.shape[-1] == len(hands) else values[..., hands[hands < values.shape[-1]]]
 
     def read(column: str) -> Array:
-        return parallel(table.read(column, rows.start, len(row_weight)))
+        cell = table.cell(column, rows.start)
+        if cell is None or len(cell) <= len(span):
+            return parallel(table.read(column, rows.start, len(row_weight)))
+        return parallel(table.read_channels(column, rows.start, len(row_weight), span, cell.shape[-1]))
 
     def holds(column: str) -> bool:
         cell = table.cell(column, rows.start)
@@ -95,7 +106,8 @@ def _read(
         weight = row_weight[:, None, hands[hands < row_weight.shape[-1]]]
         if holds("WEIGHT_SPECTRUM") and (spectrum := read("WEIGHT_SPECTRUM")).any():
             weight = np.where((spectrum > 0) & np.isfinite(spectrum) & (weight > 0), spectrum, 0).astype(np.float32)
-        model = parallel(virtual) if virtual is not None else read("MODEL_DATA") if holds("MODEL_DATA") else None
+        model = read("MODEL_DATA") if virtual is None and holds("MODEL_DATA") else None
+        model = model if virtual is None else parallel(virtual[:, span])
         if model is not None and model.any():
             model = model.astype(np.complex64)
             values, weight = values / model, weight * np.abs(model) ** 2
@@ -108,7 +120,7 @@ def _read(
 
 
 def _bin(values: Array, weight: Array, chosen: Array) -> tuple[Array, Array]:
-    if len(chosen) == values.shape[1] and not chosen.all():
+    if not chosen.all():
         values, weight = values[:, chosen], weight[:, chosen] if weight.shape[1] > 1 else weight
     count = -(-values.shape[1] // MOST_BINS)
     if count == 1:

@@ -18,7 +18,7 @@ from ..physics import geometry
 from ..power import logfile
 from ..power.detector import Detector
 from ..records import Array, Phases, Power, Schedule, Windows
-from . import arrival, onsource
+from . import arrival, onsource, thinning
 from .phases import from_table, from_visibilities
 from .visibilities import Reader
 
@@ -109,8 +109,8 @@ class Inputs:
             return None
         science = np.intersect1d(execution.science, self.observation.window_of(execution.fitted.description))
         channels = {window: mask for window, mask in self.channels.items() if window in science} or self.channels
-        reader = Reader(self.observation, execution.schedule, execution.fitted, channels, self.options.datacolumn)
-        return from_visibilities(reader, len(self.observation.antennas.names))
+        what = self.observation, execution.schedule, execution.fitted, channels, self.options.datacolumn
+        return from_visibilities(Reader(*what, thinning.strides(*what)), len(self.observation.antennas.names))
 
     def windows(self, execution: Execution) -> Windows:
         """Those selected that have cross-correlations, the science windows first, as yet without dispersion."""

@@ -34,12 +34,23 @@ class Part:
 
 
 class Reader:
-    """Reads `runs`. Baselines run over `antennas`, the ids of those observing."""
+    """Reads `runs`, in one of so many `channels` as a window's `strides` says. Baselines run over `antennas`, the ids
+    of those observing."""
 
     def __init__(
-        self, observation: Observation, schedule: Schedule, runs: Runs, channels: dict[int, Array], datacolumn: str
+        self,
+        observation: Observation,
+        schedule: Schedule,
+        runs: Runs,
+        channels: dict[int, Array],
+        datacolumn: str,
+        strides: dict[int, int] | None = None,
     ) -> None:
-        self._observation, self._channels, self._datacolumn = observation, channels, datacolumn
+        self._observation, self._datacolumn = observation, datacolumn
+        self._channels = {
+            window: mask & ((np.cumsum(mask) - 1) % (strides or {}).get(window, 1) == 0)
+            for window, mask in channels.items()
+        }
         check_column(observation, datacolumn)
         runs = runs[schedule.segment_at(runs.time_s) >= 0]
         ranked, dumps_s = by_richness(observation, runs, channels), observation.index.dump_s
@@ -87,7 +98,7 @@ class Reader:
                 yield Part(window, span, sums, weight)
 
     def _to_learn_from(self, description: int, dumps: Array) -> Array:
-        channels = len(self._observation.windows[self._observation.descriptions[description].window].channel_hz)
+        channels = self._channels[self._observation.descriptions[description].window].sum()
         return dumps[: np.clip(LEARNING_VALUES // (2 * min(channels, MOST_BINS) * self._baselines), 1, 128)]
 
     def _learn(self, chunks: Iterable[Cells], dumps: int, known: Array | None) -> Array:
