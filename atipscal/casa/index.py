@@ -1,11 +1,13 @@
 """One pass over the main table's keys, kept as runs of alike rows so that it stays small."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from .. import limits
 from ..errors import AtipscalError
+from ..maths import cores
 from ..records import Array
 from . import log
 from .tables import Table
@@ -58,10 +60,10 @@ class Index:
 def read_index(ms: Table, antennas: int, descriptions: list[int], field_count: int) -> Index:
     """Rows whose time or ids point nowhere are left out."""
     parts, spacings, seen, lost = [], {}, {}, 0  # type: ignore[var-annotated]
-    for start in range(0, ms.rows, CHUNK_ROWS):
-        log.progress(f"indexing the rows, {start / ms.rows:.0%}")
-        keys = [ms.read(name, start, CHUNK_ROWS) for name in _KEYS]
-        one, two = ms.read("ANTENNA1", start, CHUNK_ROWS), ms.read("ANTENNA2", start, CHUNK_ROWS)
+
+    def add(chunk: tuple[int, list[Array]]) -> None:
+        nonlocal lost
+        start, (*keys, one, two) = chunk
         known = (np.minimum(one, two) >= 0) & (np.maximum(one, two) < antennas)
         keys.append(one == two)
         change = np.ones(len(one), bool)
@@ -82,6 +84,8 @@ def read_index(ms: Table, antennas: int, descriptions: list[int], field_count: i
             followed = spacings.setdefault(int(description), (one[row], two[row], start + row, []))
             on_baseline = np.flatnonzero((one == followed[0]) & (two == followed[1]))
             followed[3].append(keys[0][on_baseline[cross[on_baseline] & (keys[1][on_baseline] == description)]])
+
+    cores.consume(add, _chunks(ms))
     if lost:
         log.assume(f"{lost:,} rows have an impossible time, or an id that points nowhere; they are left out.")
     if not spacings:
@@ -89,6 +93,13 @@ def read_index(ms: Table, antennas: int, descriptions: list[int], field_count: i
     runs = Runs(*(np.concatenate([getattr(part, item.name) for part in parts]) for item in fields(Runs)))
     dump_s = {key: _dump_s(ms, row, np.concatenate(times)) for key, (_, _, row, times) in spacings.items()}
     return Index(runs[np.argsort(runs.time_s, kind="stable")], dump_s, seen)
+
+
+def _chunks(ms: Table) -> Iterator[tuple[int, list[Array]]]:
+    """Each one's first row, and its keys and antennas."""
+    for start in range(0, ms.rows, CHUNK_ROWS):
+        log.progress(f"indexing the rows, {start / ms.rows:.0%}")
+        yield start, [ms.read(name, start, CHUNK_ROWS) for name in (*_KEYS, "ANTENNA1", "ANTENNA2")]
 
 
 def _coarsened(runs: Runs) -> Runs:
