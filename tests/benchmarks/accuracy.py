@@ -9,6 +9,8 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from atipscal import atipscal
 from atipscal.casa import caltable
 from atipscal.casa.observation import open_observation
@@ -52,7 +54,7 @@ def write_truth(truth, ms, table):
         runs = observation.index.runs
         for window, rad_per_m in enumerate(truth.rad_per_m):
             own = caltable.stamps(runs[~runs.auto & (runs.description == window)], truth.scene.dump_s)
-            caltable.append(table, window, own, rad_per_m * truth.wet_m)
+            caltable.append(table, window, own, rad_per_m * truth.wet_m, np.arange(truth.scene.antennas))
 
 
 def measure(scene):
