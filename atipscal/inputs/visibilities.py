@@ -34,8 +34,7 @@ class Part:
 
 
 class Reader:
-    """Reads `runs`, in one of so many `channels` as a window's `strides` says. Baselines run over `antennas`, the ids
-    of those observing."""
+    """Reads `runs`, at each window's stride among its `channels`. Baselines run over `antennas`, those observing."""
 
     def __init__(
         self,
@@ -98,7 +97,7 @@ class Reader:
                 yield Part(window, span, sums, weight)
 
     def _to_learn_from(self, description: int, dumps: Array) -> Array:
-        channels = self._channels[self._observation.descriptions[description].window].sum()
+        channels = len(self._observation.windows[self._observation.descriptions[description].window].channel_hz)
         return dumps[: np.clip(LEARNING_VALUES // (2 * min(channels, MOST_BINS) * self._baselines), 1, 128)]
 
     def _learn(self, chunks: Iterable[Cells], dumps: int, known: Array | None) -> Array:
