@@ -213,10 +213,7 @@ def _explain(changes: _Changes, usual: Array, spectra: Array, whole: Array, nois
     apart[changes.slewed] = 0  # each band's own gain error shows at a slew
     surprise = np.concatenate([(sky / spread)[..., None], apart / stretch], axis=-1)
     square, count = (surprise**2).sum(axis=-1), surprise.shape[-1]
-    floor = np.hypot(LENIENCE * np.sqrt(noise**2 @ weights**2), DEAF_DRIFT * just_then)
-    deafness = np.nan_to_num(
-        (whole @ weights / floor) ** 2 / 2 - (sky / just_then) ** 2 / 2 + np.log(floor / just_then)
-    )
+    deafness = _deafness(changes, usual, whole, noise, just_then)
     # Cleaning may have put a deaf detector in step with the others at a slew, so a slew never speaks against deafness.
     costs = [square / 2, square / 2 + np.clip(deafness, -SWITCH, SWITCH * ~changes.slewed)]
     costs.append(count * np.log(FAULT_SIZE) + (count + 1) / 2 * np.log1p(square / FAULT_SIZE**2))
@@ -234,6 +231,17 @@ def _explain(changes: _Changes, usual: Array, spectra: Array, whole: Array, nois
     few = np.isfinite(sky).sum(axis=1) < 3  # of two, either may be at fault
     cost[few, :, WELL + 1 :] = LASTING
     return cheapest_course(cost, SWITCH), spread
+
+
+def _deafness(changes: _Changes, usual: Array, whole: Array, noise: Array, just_then: Array) -> Array:
+    """[block, antenna]: the log odds against a detector's being deaf."""
+    # The sky's own weights may set band against band, and `noise` holds some sky, which they would then magnify.
+    plain, weights = _sky_weights(np.diag(np.diag(usual))), _sky_weights(usual)
+    size = just_then * np.sqrt((plain @ usual @ plain) / (weights @ usual @ weights))
+    floor = np.hypot(LENIENCE * np.sqrt(noise**2 @ plain**2), DEAF_DRIFT * size)
+    return np.nan_to_num(
+        (whole @ plain / floor) ** 2 / 2 - (changes.own @ plain / size) ** 2 / 2 + np.log(floor / size)
+    )
 
 
 def _spread(changes: _Changes, sky: Array) -> tuple[Array, Array]:
