@@ -11,6 +11,7 @@ from ..records import Array
 SHARED, GROUND, TILT, CURVED, SOURCE, CREEP, POSITION, STEP = range(8)
 CURVED_RAD = 0.5  # over which a dish's pickup changes its slope
 MOST_CURVED, MOST_SOURCES, CREEPING_SOURCES = 8, 8, 3  # further shapes are too faint or brief to matter
+ROUNDING = 1e-9  # of the normal equations, which can make them indefinite beside offsets far larger than the sky
 ROUNDS = 25  # of the fixed point, which has settled by then
 FROM_ABOVE = 10.0  # times what can just be seen: a variance that starts too small stays so
 DIRECTIONS, FAINTEST = 60, 1e-5  # that sample the track, and the least share of a curved shape along it
@@ -84,4 +85,5 @@ def variances(normal: Array, pull: Array, family: Array, belief: Belief) -> Arra
 def posterior(normal: Array, variance: Array) -> Array:
     """The covariance [..., n, n] of coefficients whose prior `variance` [n] may be zero."""
     scale = np.outer(np.sqrt(variance), np.sqrt(variance))
-    return np.linalg.inv(normal * scale + np.eye(len(variance))) * scale
+    scaled = normal * scale
+    return np.linalg.inv(scaled + (1 + ROUNDING * np.abs(scaled).max()) * np.eye(len(variance))) * scale

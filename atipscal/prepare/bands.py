@@ -12,6 +12,7 @@ from ..records import STORED, Array, Power, Schedule
 from . import guard
 from .clean import join_scans
 from .correction import Trouble
+from .hands import sound_hands
 from .match import Matched, match
 from .place import Placed
 from .samples import sky_only, working_samples
@@ -83,6 +84,7 @@ def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky, own_lag_
     model = _model(sky, placed, np.array(levels) if wvr else None)
     for stream in placed.values:
         stream[:] = join_scans(stream.astype(float), placed.time_s, *grid)
+    placed, troubles = sound_hands(placed, power.band, schedule, cadence_s)
     liquid, usual = np.median(model.liquid, axis=1), np.median(model.kelvin_per_m, axis=1)
 
     def guarded(bands: list[int], epoch: Array | None) -> tuple[_Paths, guard.Findings] | None:
@@ -93,13 +95,14 @@ def prepare(power: Power, placed: Placed, schedule: Schedule, sky: Sky, own_lag_
         read = (band.total / (usual[number] if kelvin else 1) for number, band in zip(paths.used, paths.matched))
         return paths, guard.guard(paths.excess, read, placed, cadence_s, schedule, paths.noise, answer)
 
-    found, troubles, rematched = guarded(_unsaturated(model, levels), None), [], False
-    while found and found[1].state.any():
+    found, rematched = guarded(_unsaturated(model, levels), None), False
+    while found and (found[1].lost or found[1].state.any()):
         paths, findings = found
         used, epoch = paths.used, None
-        if (lost := _lost_band(paths, findings)) is not None:
+        if findings.lost:
+            lost, when = findings.lost
             what = f"something other than the sky is in {_named(power, used[lost])}, so that band is left out"
-            intruded = (findings.state == guard.INTRUDED) & (findings.intruder == lost)
+            intruded = when[:, None] & np.isfinite(paths.excess[..., 0])
             troubles.append(Trouble.where(what, intruded, placed.time_s, placed.segment))
             used, rematched = [band for band in used if band != used[lost]], False
         elif not rematched:  # the faults have had a say in the gains
@@ -182,12 +185,6 @@ def _take_out_mean(total: Array) -> Array:
     common = np.stack([robust.mean(band, axis=1, weight=counted) for band in np.moveaxis(total, -1, 0)], axis=-1)
     total -= common[:, None]
     return common
-
-
-def _lost_band(paths: _Paths, findings: guard.Findings) -> int | None:
-    """The one that has an intruder at most antennas, if any has. The others are better weighted without it."""
-    count = np.bincount(findings.intruder + 1, minlength=len(paths.used) + 1)[1 : len(paths.used) + 1]
-    return int(count.argmax()) if 2 * count.max() > np.isfinite(paths.excess[..., 0]).any(axis=0).sum() else None
 
 
 def _named(power: Power, band: int) -> str:

@@ -18,6 +18,7 @@ UNDONE, EXACTLY_UNDONE = 0.3, 0.1  # the share of a step that may be left, by a 
 FEWEST_SLEWS, FEWEST_OWN = 3, 6  # to tell the gains, and one antenna's own scatter
 UNKNOWN_GAIN, KNOWN_GAIN = 0.6, 0.1  # of the shared jump, by which an antenna's may differ
 GAIN_RANGE = (0.3, 3.0)  # of a detector that works
+OWN_SLEWS = 3.0  # times the array's scatter at slews, that an outlying antenna's may be
 SLEW_NOISE = 1.5  # times the usual change: the least that a slew adds
 
 
@@ -162,12 +163,14 @@ def _slew_steps(level: Array, segment: Array, size: int, usual: Array) -> Array:
     large = np.abs(shared[:, 0]) >= robust.median(np.abs(shared))
     gain, allowance = np.ones(level.shape[1]), UNKNOWN_GAIN
     if large.sum() >= FEWEST_SLEWS:
-        gain = np.nan_to_num(robust.median(robust.divide(jump, shared)[large], 0), nan=1).clip(0, GAIN_RANGE[1])
+        gain = robust.median(robust.divide(jump, shared)[large], 0)
+        # No detector has such a gain: its level is set anew with the source.
+        gain = np.where(np.abs(gain - 1) < GAIN_RANGE[1] - 1, gain.clip(0), 1)
         allowance = KNOWN_GAIN
     left = jump - gain * shared
-    spread = np.fmax(
-        np.fmax(robust.sigma(left), SLEW_NOISE * usual), robust.sigma(left, axis=0) if len(left) >= FEWEST_OWN else 0
-    )
+    spread = np.fmax(robust.sigma(left), SLEW_NOISE * usual)
+    if len(left) >= FEWEST_OWN:
+        spread = np.fmax(spread, np.minimum(robust.sigma(left, axis=0), OWN_SLEWS * spread))
     shift[edges.edges[:, 2]] = np.where(np.abs(left) > SLEW_STEP * spread + allowance * np.abs(shared), left, 0)
     # Where a gap hides an antenna's slew, its samples either side of the gap are set against the others'.
     mended = level - np.cumsum(shift, axis=0)

@@ -10,31 +10,37 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..maths import likelihood, robust, timing
+from ..maths import robust, timing
 from ..maths.averaging import even_blocks
 from ..maths.cheapest import cheapest_course
+from ..physics import geometry
 from ..records import Array, Schedule
+from . import scans
+from .changes import (
+    BAND_ERROR,
+    BLOCK_S,
+    EXPLAINED,
+    Changes,
+    amounts,
+    changes_of,
+    disagreement,
+    sky_weights,
+    unexplained,
+    usual_covariance,
+)
 from .place import Placed
 
-BLOCK_S = 10.0  # the shortest calibrator scans hold two
-GROWTH = 0.6  # the power of time by which the sky's changes grow
 SWITCH = 11.0  # log odds against a fault's beginning, or its end: a lone change must be 7 standard deviations
 LASTING = 0.4  # log odds against each block of a fault, so that faint doubts never add up
 LENIENCE = 1.2  # on every standard deviation, as the sky has longer tails than a Gaussian
 FAULT_SIZE = 6.0  # standard deviations of a usual fault; far larger ones are allowed for
-BAND_ERROR = 0.1  # of the sky's change, by which the bands may disagree
 SPECTRUM_ERROR = 0.05  # of an intruder, that its assumed spectrum may miss
 TELLS_CLOUD = 0.2  # the scatter in the bands' answers to liquid water from which they can tell it from vapour
 BEYOND_TAUGHT = 1.3  # how much rougher than on the calibrators an antenna may usually be
 NEARBY = 3  # blocks either side, which say how rough the sky is just then
 DEAF_DRIFT = 0.1  # of the sky's changes, that a deaf detector may still show
-EXPLAINED = 0.3  # the most of a fault's variance that an intruder may leave
 SHIFTED = 1.5  # standard deviations by which a fault must leave the level changed, for that to be undone
-FEWEST_CHANGES = 12  # to learn from
-UNLIKE, SURE = 1.6, 3.5  # a scan this much rougher than its calibrators, by so many standard errors, is spoilt
-QUIET = 4.0  # as is one this much calmer
 WELL, DEAF, WILD, STRAYING, INTRUDED = range(5)  # and one more state for each further intruder
-OUTLYING = 3.0  # times the usual size, past which a calibrator's change teaches nothing
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,7 @@ class Findings:
     state: Array  # [time, antenna]; INTRUDED only where the antenna has an `intruder`
     shift: Array  # [block, antenna, band], the lasting change of level that each fault left
     block: Array  # [time]
+    lost: tuple[int, Array] | None = None  # a band that the whole array is better without, and when [time] it is spoilt
 
     @property
     def spoilt(self) -> Array:
@@ -68,17 +75,6 @@ class Findings:
         return mended
 
 
-@dataclass(frozen=True)
-class _Changes:
-    """Each block against the same antenna's last one with data."""
-
-    own: Array  # [block, antenna, band], about the median antenna
-    growth: Array  # [block, antenna], how much larger the sky's change is for the time between
-    slewed: Array  # [block, antenna], True across the end of a scan
-    earlier: Array  # [block, antenna]
-    on_calibrator: Array  # [block]
-
-
 def guard(
     excess: Array, read: Iterable[Array], at: Placed, cadence_s: float, schedule: Schedule, noise: Array, liquid: Array
 ) -> Findings:
@@ -92,94 +88,39 @@ def guard(
     if liquid.std() > TELLS_CLOUD * liquid.mean():
         spectra = np.vstack([spectra, liquid / liquid.mean()])
     state, intruder = np.zeros((block[-1] + 1, excess.shape[1]), int), np.full(excess.shape[1], -1)
-    changes = _changes(excess, time_s, segment, block, schedule)
-    if (usual := _usual_covariance(changes)) is None:
+    changes = changes_of(excess, time_s, segment, block, schedule)
+    if (usual := usual_covariance(changes)) is None:
         return Findings(spectra, intruder, spectra, state.astype(np.int8)[block], np.zeros(changes.own.shape), block)
     block_noise = noise * np.sqrt(2 * len(state) / len(block))
     whole = np.diff(np.stack([robust.block_means(band, block) for band in read], axis=-1), axis=0, prepend=np.nan)
-    amount = _amounts(usual, spectra)
+    amount, scan = amounts(usual, spectra), segment[timing.bounds(block)[0]]
+    lost = scans.lost_band(changes, usual, spectra, scan)
     state, spread = _explain(changes, usual, spectra, whole, block_noise)
     intruder = _intruders(changes, usual, spectra, np.isin(state, (WELL, DEAF, STRAYING), invert=True))
     intruded = (state > WELL) & (intruder >= 0)
     if intruded.any():
-        changes = _changes(_without_intruders(excess, spectra, amount, intruder), time_s, segment, block, schedule)
+        changes = changes_of(_without_intruders(excess, spectra, amount, intruder), time_s, segment, block, schedule)
         state, spread = _explain(changes, usual, spectra, whole, block_noise)
     state[state >= INTRUDED] = WELL  # too slight to be worth the noise
-    sky = changes.own @ _sky_weights(usual)
+    sky = changes.own @ sky_weights(usual)
     shift = _shifts(changes, sky, spread, state)
-    state[_unlike_calibrators(changes, sky, state, segment[timing.bounds(block)[0]])] = WILD
+    sound, airmass = np.where(state > WELL, np.nan, sky), robust.block_means(geometry.airmass(at.elevation), block)
+    state[scans.unlike_calibrators(changes, sound, scan, schedule.source[scan], airmass)] = WILD
     state[intruded & (state == WELL)] = INTRUDED
     state = np.where(np.isfinite(excess[..., 0]), state.astype(np.int8)[block], WELL)
-    return Findings(spectra, intruder, amount, state, shift, block)
+    return Findings(spectra, intruder, amount, state, shift, block, lost and (lost[0], lost[1][block]))
 
 
-def _changes(excess: Array, time_s: Array, segment: Array, block: Array, schedule: Schedule) -> _Changes:
-    level, scan = robust.block_means(excess, block), segment[timing.bounds(block)[0]]
-    known, number = np.isfinite(level[..., 0]), np.arange(len(level))[:, None]
-    latest = np.maximum.accumulate(np.where(known, number, 0), axis=0)
-    earlier = np.vstack([latest[:1], latest[:-1]])
-    own = np.full(level.shape, np.nan)
-    back = np.where(known, number - earlier, 0)
-    for count in np.unique(back[back > 0]):
-        rows = np.flatnonzero((back == count).any(axis=1))
-        moved, wanted = level[rows] - level[rows - count], (back[rows] == count)[..., None]
-        moved[np.isfinite(moved[..., 0]).sum(axis=1) < 2] = np.nan
-        own[rows] = np.where(wanted, moved - robust.median(moved, axis=1)[:, None], own[rows])
-    when_s = robust.block_means(time_s - time_s[0], block)
-    growth = np.maximum((when_s[:, None] - when_s[earlier]) / np.median(np.diff(when_s, prepend=-BLOCK_S)), 1) ** GROWTH
-    return _Changes(own, growth, scan[:, None] != scan[earlier], earlier, schedule.calibrator[scan])
-
-
-def _usual_covariance(changes: _Changes) -> Array | None:
-    """[band, band], on the calibrators if they show enough; None if the whole track does not."""
-    scaled = changes.own / changes.growth[..., None]
-    good = np.isfinite(scaled).all(axis=-1) & ~changes.slewed & (scaled != 0).any(axis=-1)
-    taught = good & changes.on_calibrator[:, None]
-    seen = scaled[taught if taught.sum() >= FEWEST_CHANGES * scaled.shape[-1] else good]
-    if len(seen) < FEWEST_CHANGES * scaled.shape[-1]:
-        return None
-    covariance = np.diag(robust.sigma(seen, axis=0) ** 2)
-    if not np.diag(covariance).all():
-        return None
-    for _ in range(4):  # a calibrator can have its faults too
-        size = ((seen @ likelihood.whitener(covariance).T) ** 2).mean(axis=1)
-        kept = seen[size <= OUTLYING**2 * np.median(size)]
-        covariance = kept.T @ kept / len(kept)
-        covariance += BAND_ERROR**2 * np.diag(covariance).min() * np.eye(len(covariance))
-    return covariance
-
-
-def _sky_weights(covariance: Array) -> Array:
-    weights = np.linalg.solve(covariance, np.ones(len(covariance)))
-    return weights / weights.sum()
-
-
-def _disagreement(covariance: Array) -> Array:
-    """Rows [band - 1, band] that see no sky, and turn usual changes into independent ones of size one."""
-    differences = np.diff(np.eye(len(covariance)), axis=0)
-    return (
-        likelihood.whitener(differences @ covariance @ differences.T) @ differences if len(differences) else differences
-    )
-
-
-def _amounts(covariance: Array, spectra: Array) -> Array:
-    rows = _disagreement(covariance)
-    seen = spectra @ rows.T
-    return seen @ rows / (seen**2).sum(axis=1, keepdims=True)
-
-
-def _intruders(changes: _Changes, usual: Array, spectra: Array, suspect: Array) -> Array:
+def _intruders(changes: Changes, usual: Array, spectra: Array, suspect: Array) -> Array:
     """[antenna]: the one of the `spectra` that explains its `suspect` changes [block, antenna], or -1."""
-    intruder, white = np.full(suspect.shape[1], -1), likelihood.whitener(usual)
+    intruder = np.full(suspect.shape[1], -1)
     for antenna in np.flatnonzero(suspect.any(axis=0) & (len(spectra) > 0)):
         good = np.isfinite(changes.own[:, antenna]).all(axis=1) & ~changes.slewed[:, antenna]
         own, pick = changes.own[good, antenna], suspect[good, antenna]
-        amount = own @ _amounts(usual, spectra).T
-        left = (((own[pick, None] - amount[pick, :, None] * spectra) @ white.T) ** 2).sum(axis=(0, 2))
+        amount, left = own @ amounts(usual, spectra).T, unexplained(own[pick], usual, spectra)
         best = int(left.argmin())
-        explains = left[best] < EXPLAINED * ((own[pick] @ white.T) ** 2).sum()
         # Taking an intruder out for the whole track adds noise, so it must be most of what looks like it.
-        if explains and (amount[pick, best] ** 2).sum() > (amount[~pick, best] ** 2).sum():
+        if left[best] < EXPLAINED and (amount[pick, best] ** 2).sum() > (amount[~pick, best] ** 2).sum():
             intruder[antenna] = best
     return intruder
 
@@ -197,12 +138,12 @@ def _without_intruders(excess: Array, spectra: Array, amount: Array, intruder: A
     return mended
 
 
-def _explain(changes: _Changes, usual: Array, spectra: Array, whole: Array, noise: Array) -> tuple[Array, Array]:
+def _explain(changes: Changes, usual: Array, spectra: Array, whole: Array, noise: Array) -> tuple[Array, Array]:
     """The likeliest state [block, antenna], and the standard deviation that the sky would have there.
 
     `whole` [block, antenna, band] is the change of each detector's own reading, and `noise` [antenna, band] its error.
     """
-    weights, rows = _sky_weights(usual), _disagreement(usual)
+    weights, rows = sky_weights(usual), disagreement(usual)
     sky, apart = changes.own @ weights, changes.own @ rows.T
     spread, just_then = _spread(changes, sky)
     taught = np.where((changes.on_calibrator[:, None] & ~changes.slewed)[..., None], apart, np.nan)
@@ -233,10 +174,10 @@ def _explain(changes: _Changes, usual: Array, spectra: Array, whole: Array, nois
     return cheapest_course(cost, SWITCH), spread
 
 
-def _deafness(changes: _Changes, usual: Array, whole: Array, noise: Array, just_then: Array) -> Array:
+def _deafness(changes: Changes, usual: Array, whole: Array, noise: Array, just_then: Array) -> Array:
     """[block, antenna]: the log odds against a detector's being deaf."""
     # The sky's own weights may set band against band, and `noise` holds some sky, which they would then magnify.
-    plain, weights = _sky_weights(np.diag(np.diag(usual))), _sky_weights(usual)
+    plain, weights = sky_weights(np.diag(np.diag(usual))), sky_weights(usual)
     size = just_then * np.sqrt((plain @ usual @ plain) / (weights @ usual @ weights))
     floor = np.hypot(LENIENCE * np.sqrt(noise**2 @ plain**2), DEAF_DRIFT * size)
     return np.nan_to_num(
@@ -244,7 +185,7 @@ def _deafness(changes: _Changes, usual: Array, whole: Array, noise: Array, just_
     )
 
 
-def _spread(changes: _Changes, sky: Array) -> tuple[Array, Array]:
+def _spread(changes: Changes, sky: Array) -> tuple[Array, Array]:
     """The standard deviation [block, antenna] of the sky's change: generous, and as the array shows it just then.
 
     An outlying antenna sees more sky, a slew adds offsets, and a cloud is rough for all.
@@ -270,7 +211,7 @@ def _spread(changes: _Changes, sky: Array) -> tuple[Array, Array]:
     return LENIENCE * np.fmax(generous, rest), just_then
 
 
-def _shifts(changes: _Changes, sky: Array, spread: Array, state: Array) -> Array:
+def _shifts(changes: Changes, sky: Array, spread: Array, state: Array) -> Array:
     """[block, antenna, band]. A faulty change casts doubt on both its blocks, so `state` is widened in place."""
     shift = np.zeros(changes.own.shape)
     for antenna in np.flatnonzero(state.any(axis=0)):
@@ -282,21 +223,3 @@ def _shifts(changes: _Changes, sky: Array, spread: Array, state: Array) -> Array
                 shift[stop:, antenna] += np.nansum(changes.own[around, antenna], axis=0)
             state[changes.earlier[first, antenna] : first, antenna] = state[first, antenna]
     return shift
-
-
-def _unlike_calibrators(changes: _Changes, sky: Array, state: Array, scan: Array) -> Array:
-    """[block]: True in scans where the whole array is far rougher, or calmer, than on the calibrators around them."""
-    size = np.where(changes.slewed | (state > WELL) | (sky == 0), np.nan, sky / changes.growth)
-    first, stop = timing.bounds(scan)
-    level, count = (
-        np.array([robust.sigma(size[a:b]) for a, b in zip(first, stop)]),
-        np.add.reduceat(np.isfinite(size).sum(axis=1), first),
-    )
-    taught, unlike = np.flatnonzero(changes.on_calibrator[first] & (level > 0)), np.zeros(len(first), bool)
-    for one in np.flatnonzero(~changes.on_calibrator[first] & (count > 0) & (len(taught) > 0)):
-        place = np.searchsorted(taught, one)
-        beside, near = (taught[max(place - reach, 0) : place + reach] for reach in (1, 2))
-        margin = np.exp(SURE * np.sqrt(1 / count[one] + 1 / count[near].sum()))
-        roughest = UNLIKE * margin * max(robust.rms(level[near]), robust.rms(level[beside]))
-        unlike[one] = not level[near].min() / (QUIET * margin) < level[one] < roughest
-    return np.repeat(unlike, stop - first)

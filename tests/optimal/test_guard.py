@@ -16,6 +16,8 @@ SMALL = {"antennas": 8, "channels": 1, "products": ("XX",), "cycles": 4, "target
 SCENES = {
     "wvr": replace(RECIPES["wvr"], **SMALL),
     "bands": replace(RECIPES["syspower"], **SMALL | {"products": ("RR",)}, ghz=(19.0, 22.2, 25.0)),
+    "two": replace(RECIPES["autocorr"], **SMALL, ghz=(90.0, 100.0)),
+    "one": replace(RECIPES["syscal"], **SMALL | {"products": ("XX", "YY")}),
 }
 SECOND_TARGET_SCAN = 5
 
@@ -44,6 +46,28 @@ def interference(truth):
     on, rng = truth.samples.field == TARGET, np.random.default_rng(2)
     turns = truth.samples.time_s[on, None] / rng.uniform(60, 200, 8)
     truth.kelvin[1][:, on] += 0.5 * (1 + np.cos(2 * np.pi * turns))
+
+
+def _transmitter(truth, band, hands, kelvin):
+    on, rng = truth.samples.field == TARGET, np.random.default_rng(3)
+    turns = truth.samples.time_s[on, None] / rng.uniform(60, 200, 8) + rng.random(8)
+    truth.kelvin[band, hands][:, on] += kelvin * (1 + np.cos(2 * np.pi * turns))
+
+
+def faint_interference(truth):
+    _transmitter(truth, 1, slice(None), 0.15)
+
+
+def polarised_interference(truth):
+    _transmitter(truth, 0, slice(1), 0.8)
+
+
+def unpolarised_interference(truth):
+    _transmitter(truth, 0, slice(None), 0.22)
+
+
+def attenuators_set_by_source(truth):
+    truth.kelvin[:, :, truth.samples.field == TARGET, 1:3] *= 1.3
 
 
 def wet_window(truth):
@@ -78,10 +102,14 @@ def corrected_already(truth):
 
 
 @pytest.mark.parametrize("scene", SCENES)
-def test_an_untroubled_run_has_no_warning_and_foretells_its_target(attempt, scene):
+def test_an_untroubled_run_has_no_warning(attempt, scene):
+    assert attempt(scene)[0]["warnings"] == []
+
+
+@pytest.mark.parametrize("scene", ["wvr", "bands"])
+def test_an_untroubled_run_foretells_its_target(attempt, scene):
     result, *left_um = attempt(scene)
     target, um_per_degree = result["fields"]["TARGET"], 299792.458 / result["frequency_ghz"] / 360
-    assert result["warnings"] == []
     assert list(result["fields"]) == ["BANDPASS", "PHASECAL", "TARGET"]
     assert target["covered_fraction"] > 0.98
     for case, true_um in zip(("without", "with"), left_um):
@@ -95,6 +123,8 @@ def test_an_untroubled_run_has_no_warning_and_foretells_its_target(attempt, scen
     ("scene", "spoil", "limit", "named"),
     [
         ("bands", interference, 1.7, ["TARGET", "22.2 GHz"]),
+        ("two", faint_interference, 1.5, ["TARGET", "100.0 GHz"]),
+        ("one", polarised_interference, 1.5, ["TARGET", "one polarisation"]),
         ("wvr", wet_window, 1.5, ["A02", "TARGET", "liquid water"]),
         ("wvr", deaf, 4.0, ["A02", "TARGET", "does not see the sky"]),
         ("wvr", phase_jump, 1.15, ["A02 on BANDPASS", "jumps"]),
@@ -116,6 +146,17 @@ def test_a_target_without_power_is_left_to_the_calibrator(attempt, spoil, covere
         with_um / without_um, rel=0.4
     )
     assert warning.startswith(f"All antennas on TARGET, {result['start'][:10]} ")
+
+
+def test_interference_that_nothing_can_take_out_does_no_harm(attempt):
+    result, without_um, with_um = attempt("one", unpolarised_interference)
+    assert with_um < 1.03 * without_um
+    assert any("TARGET" in sentence and "does not look like the sky" in sentence for sentence in result["warnings"])
+
+
+def test_levels_that_differ_by_source_at_a_few_antennas_cost_the_array_little(attempt):
+    _, without_um, with_um = attempt("two", attenuators_set_by_source)
+    assert with_um < 0.6 * without_um
 
 
 def test_data_that_are_corrected_already_are_declined(attempt):
