@@ -1,10 +1,12 @@
 """The smoother and the neighbours, against what they approximate."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 
-from atipscal.optimal.fill import from_the_others
+from atipscal.optimal.fill import fill, from_the_others
 from atipscal.optimal.measure import Makeup, Series
 from atipscal.optimal.smooth import krige
 from atipscal.physics.turbulence import Screen
@@ -29,6 +31,23 @@ def test_one_window_of_the_smoother_is_the_dense_posterior_mean(rng):
         (sky + np.diag(np.tile(noise, 12)))[known][:, known], readings.ravel()[known]
     )
     assert found.ravel() == pytest.approx(dense, abs=0.02)
+
+
+@given(RNGS)
+def test_neighbours_stand_in_only_as_far_as_they_foretell_each_other(rng):
+    time_s, place_m = 2.0 * np.arange(600), rng.uniform(-200, 200, (8, 2)) @ [1, 1j]
+    place_m[0] = 0.9 * place_m[1:][np.abs(place_m[1:]).argmax()]
+    makeup = Makeup(replace(SCREEN, wind_m_s=(0.0, 0.0)), np.full(8, 0.01), np.zeros(8), True)
+
+    def left(path):
+        """By the fill, over what no correction leaves."""
+        path = path - path[:, 1:].mean(axis=1, keepdims=True)
+        known = np.where(np.arange(8) > 0, path, np.nan)
+        filled = fill(Series(known, time_s, np.zeros(600, int), 2.0, place_m), known, makeup, np.ones(8, bool), np.inf)
+        return np.std(filled[:, 0] - path[:, 0]) / np.std(path[:, 0])
+
+    assert left(np.real(place_m * np.exp(1j * time_s / 30)[:, None])) < 0.6  # a wedge that turns
+    assert left(rng.standard_normal((600, 8))) < 1.02  # the screen is wrong: no two share any sky
 
 
 def test_the_nearest_neighbour_counts_most():
