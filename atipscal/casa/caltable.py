@@ -19,6 +19,7 @@ from .index import Runs
 from .observation import Observation
 
 CHUNK_ROWS = 200_000
+OTHER_PAD_M = 5.0  # an array keeps its names from one configuration to the next; a corrected position moves far less
 BYTES_PER_ROW = 200  # generous
 UNIX_EPOCH_S = 40587 * 86400.0
 DIRECT_AND_FIXED = 5  # casacore's column options
@@ -166,6 +167,8 @@ def read(path: Path, observation: Observation, parameter: str) -> Stored:
         with tables.required(table, "ANTENNA") as antennas, tables.required(observation.table, "ANTENNA") as own:
             if not np.array_equal(antennas.read("NAME"), own.read("NAME")):
                 raise AtipscalError(f"{parameter}: {path} has other antennas than {observation.path}.")
+            if np.abs(antennas.read("POSITION") - own.read("POSITION")).max() > OTHER_PAD_M:
+                raise AtipscalError(f"{parameter}: the antennas of {path} stand elsewhere than in {observation.path}.")
         window, antenna, windows = table.read("SPECTRAL_WINDOW_ID"), table.read("ANTENNA1"), {}
         sound = (antenna >= 0) & (antenna < count) & np.isfinite(table.read("TIME"))
         for number in np.unique(window[sound & (window >= 0) & (window < len(observation.windows))]):

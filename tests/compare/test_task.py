@@ -310,6 +310,9 @@ def test_refusals_name_the_cause(made, tmp_path, options, message):
 def test_other_tables_are_refused(vis, table):
     with pytest.raises(AtipscalError, match="not an antenna-based gain table"):
         atipscompare(vis, vis / "ANTENNA")
+    edit(table / "ANTENNA", "POSITION", lambda old: old + 40.0)
+    with pytest.raises(AtipscalError, match="stand elsewhere"):
+        atipscompare(vis, table)
     edit(table / "ANTENNA", "NAME", "other")
     with pytest.raises(AtipscalError, match="has other antennas"):
         atipscompare(vis, table)
