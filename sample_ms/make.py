@@ -1,4 +1,4 @@
-"""Simulate one of the recipes in atipscal/simulate/scene.py as NAME.ms."""
+"""Simulate one of the recipes in atipscal/simulate as NAME.ms."""
 
 import argparse
 import shutil
@@ -6,18 +6,21 @@ from dataclasses import replace
 from pathlib import Path
 
 from atipscal import AtipscalError
-from atipscal.simulate import RECIPES, simulate
+from atipscal.simulate import RAW_RECIPES, RECIPES, simulate, simulate_raw
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", choices=RECIPES)
+    parser.add_argument("name", choices=[*RECIPES, *RAW_RECIPES])
     parser.add_argument("--seed", type=int, default=0, help="another sky and array")
     parser.add_argument("--pack", action="store_true", help="also write NAME.ms.tar.xz")
     arguments = parser.parse_args()
     path = Path(f"{arguments.name}.ms")
     try:
-        simulate(replace(RECIPES[arguments.name], seed=arguments.seed), path.resolve())
+        if raw := RAW_RECIPES.get(arguments.name):
+            simulate_raw(replace(raw, scene=replace(raw.scene, seed=arguments.seed)), path.resolve())
+        else:
+            simulate(replace(RECIPES[arguments.name], seed=arguments.seed), path.resolve())
     except AtipscalError as error:
         parser.error(str(error))
     if arguments.pack:

@@ -1,4 +1,4 @@
-"""Simulated observations, for the demo, the tests and the benchmarks. This is not part of the stable interface."""
+"""Simulated observations, for the demo, tests and benchmarks. Only `RECIPES` and `simulate` are a stable interface."""
 
 from pathlib import Path
 
