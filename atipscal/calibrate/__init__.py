@@ -27,7 +27,7 @@ def atipscal(options: Options) -> Result:
         inputs = Inputs(observation, options)
         outcomes = [solve(inputs, execution) for execution in inputs.executions]
         _require_power(outcomes, observation.path)
-        result = build(outcomes, observation.antennas.names, asdict(options), assumptions)
+        result = build(outcomes, inputs, assumptions)
         draft = out.enter_context(output.staged(table_path, options.overwrite))
         table.write(draft, inputs, outcomes)
         caltable.sign_off(draft, call, result)
@@ -53,5 +53,6 @@ def _free_places(options: Options) -> tuple[Path, Path | None]:
 def _require_power(outcomes: list[Outcome], vis: Path) -> None:
     if not any(outcome.powersource for outcome in outcomes):
         raise AtipscalError(
-            f"In {vis} {outcomes[0].correction.reason}. If it is elsewhere, name it with powercolumn or powerfile."
+            f"In {vis} {outcomes[0].correction.reason}. If split has dropped it, use the set from before. If it is "
+            "elsewhere, name it with powercolumn or powerfile."
         )

@@ -1,6 +1,7 @@
 """The plain dict that the main task returns."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any, TypedDict, cast
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ..casa import log
 from ..files.plain import plain
 from ..files.values import iso
+from ..inputs import Inputs
 from ..version import RESULT_FORMAT, __version__
 from .fields import FieldResult, by_field
 from .solve import Outcome, ranked
@@ -92,11 +94,9 @@ def _summary(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def build(
-    outcomes: list[Outcome], names: tuple[str, ...], parameters: dict[str, Any], assumptions: list[str]
-) -> Result:
+def build(outcomes: list[Outcome], inputs: Inputs, assumptions: list[str]) -> Result:
     """The top level describes the longest execution that was applied; `executions` has each."""
-    order = ranked(outcomes)
+    order, names = ranked(outcomes), inputs.observation.antennas.names
     antennas: dict[int, dict[str, Any]] = {}
     signs: dict[int, int] = {}
     for outcome in order:
@@ -119,9 +119,9 @@ def build(
                 "fields": by_field(outcomes, order[-1].windows.rad_per_m[0]),
                 "antennas": {names[antenna]: antennas[antenna] for antenna in sorted(antennas)},
                 "executions": [_summary(outcome) for outcome in outcomes],
-                "warnings": warnings(outcomes, names),
+                "warnings": [*inputs.warnings, *warnings(outcomes, names)],
                 "assumptions": assumptions,
-                "parameters": parameters,
+                "parameters": asdict(inputs.options),
             }
         ),
     )

@@ -26,7 +26,7 @@ def warnings(outcomes: list[Outcome], names: tuple[str, ...]) -> list[str]:
         correction, schedule = outcome.correction, outcome.schedule
         whole_s, troubles = np.array([[schedule.start_s[0], schedule.end_s[-1]]]), list(correction.troubles)
         if correction.applied:
-            troubles += [*_without_detector(outcome, whole_s), *_gaps(outcome)]
+            troubles += [*_without_detector(outcome, whole_s), *_gaps(outcome), *_without_calibrator(outcome)]
         elif some_applied:
             everyone = tuple(np.flatnonzero(schedule.observing).tolist())
             troubles.append(Trouble(f"nothing is corrected, as {correction.reason}", everyone, whole_s))
@@ -58,6 +58,22 @@ def _gaps(outcome: Outcome) -> Iterator[Trouble]:
         notable = (count > 1) & (count * coverage.dump_s >= NOTABLE_GAP_S) | (count > present / 2)
         if (pick := lacking & np.repeat(notable, stop - first, axis=0)).any():
             yield Trouble.where(f"there is no usable power, so {stand_in}", pick, coverage.time_s, coverage.segment)
+
+
+def _without_calibrator(outcome: Outcome) -> Iterator[Trouble]:
+    """Targets that get solutions, where the calibrators either side of them get none."""
+    schedule, coverage = outcome.schedule, outcome.coverage
+    if not len(scans := np.flatnonzero(schedule.calibrator)):
+        return
+    beside = scans[(np.searchsorted(scans, coverage.segment) - [[1], [0]]).clip(0, len(scans) - 1)]
+    alone = ~np.isin(schedule.source[beside], schedule.source[coverage.segment]).any(axis=0)
+    pick = (alone & schedule.on_sky[coverage.segment])[:, None] & schedule.observing
+    if pick.any():
+        what = (
+            "the calibrator is not selected, so gains solved on it take out the slow part of the water a second time; "
+            "the prediction holds only if field and spw include it"
+        )
+        yield Trouble.where(what, pick, coverage.time_s, coverage.segment)
 
 
 def _during(coverage: Coverage, spans_s: Array) -> Array:

@@ -50,13 +50,6 @@ def assume(message: str) -> None:
             made.append(message)
 
 
-def missing(message: str) -> None:
-    """Warn of data that are left out, and record that with the assumptions."""
-    warn(message)
-    if (made := _assumptions.get()) is not None:
-        made.append(message)
-
-
 def progress(message: str) -> None:
     """Rewrite the status line, on a terminal only. An empty message clears it."""
     if sys.stderr is not None and sys.stderr.isatty():

@@ -51,9 +51,8 @@ class Observation:
             parts = [literal(part.strip()) for part in text.split(",")]
             chosen = np.concatenate(parts) if all(map(len, parts)) else self._select(field=text).get("field", chosen)
         if not np.isin(used, chosen).any():
-            raise AtipscalError(
-                f"{parameter}={text!r} matches no field with data. The fields are {self.list_fields()}."
-            )
+            what = f"{parameter}={text!r}" + (", or a part of it," if "," in text else "")
+            raise AtipscalError(f"{what} matches no field with data. The fields are {self.list_fields()}.")
         return used[np.isin(used, chosen)]
 
     def select_windows(self, text: str) -> dict[int, Array]:

@@ -68,8 +68,8 @@ def _is_done(entry: Entry | None, place: Path, options: dict[str, Any], reports:
         return False
     if entry["options"] != options:
         raise AtipscalError(
-            f"{place / entry['caltable']} was made with other options, {entry['options']}. Choose another folder, or "
-            "pass overwrite=True."
+            f"{place / entry['caltable']} was made with other options: {entry['options'] or 'the defaults'}. Choose "
+            "another folder, or pass overwrite=True."
         )
     return not reports or (place / entry["report"]).is_file()
 

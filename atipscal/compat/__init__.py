@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -82,7 +82,7 @@ def wvrgcal(
         outcomes = [_as_asked(solve(inputs, execution), call.scale, reverse) for execution in inputs.executions]
         if not any(outcome.powersource for outcome in outcomes):
             raise AtipscalError(f"In {observation.path} {outcomes[0].correction.reason}. atipscal reads other power.")
-        result = build(outcomes, observation.antennas.names, asdict(inputs.options), assumptions)
+        result = build(outcomes, inputs, assumptions)
         antennas = statistics.gather(observation, inputs.executions, counted, result)
         with output.staged(path, overwrite=False) as draft:
             table.write(draft, inputs, outcomes)

@@ -53,6 +53,7 @@ class Inputs:
             check_column(observation, options.datacolumn)
         if options.powerfile:
             logged = logfile.parse(as_path(options.powerfile), observation.antennas.names, bool(self._detector))
+        self.warnings = logged.warnings if logged else ()
         self._readers = carriers.readers(options.powersource, options.powercolumn, logged)
         self.executions = onsource.settle(observation, self.executions, self.channels, options.datacolumn)
 

@@ -40,7 +40,7 @@ def conclude(problem: Problem, found: Estimate, verdict: Verdict, outlook: Outlo
 def _of_array(problem: Problem, found: Estimate, verdict: Verdict, degrees_per_k: Array) -> dict[str, Any]:
     bands, weights, kelvin = found.aligned.bands, found.response.weights, problem.power.unit == "K"
     (east, north), windy = found.makeup.screen.wind_m_s, found.makeup.wind_known
-    shares = np.zeros(len(problem.power.band_hz))
+    shares, given_s = np.zeros(len(problem.power.band_hz)), problem.settings.smooth_s
     shares[bands.used] = robust.divide(weights, weights.sum())
     return {
         "improvement": None if found.test is None else calibrators.improvement(verdict.without_m, verdict.with_m),
@@ -49,7 +49,7 @@ def _of_array(problem: Problem, found: Estimate, verdict: Verdict, degrees_per_k
         "model_degrees_per_k": problem.degrees_per_m / bands.kelvin_per_m.mean() if kelvin else None,
         "degrees_per_k": degrees_per_k if kelvin else None,
         "weights": shares,
-        "smoothing_s": smoothing_s(found.makeup, bands.cadence_s),
+        "smoothing_s": smoothing_s(found.makeup, bands.cadence_s) if given_s is None else given_s,
         "wind_m_s": np.hypot(east, north) if windy else None,
         "wind_from_deg": np.degrees(np.arctan2(-east, -north)) % 360 if windy and problem.antennas.site else None,
     }

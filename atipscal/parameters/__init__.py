@@ -23,7 +23,7 @@ class Options:
     vis: Place = _VIS
     caltable: Place = Place("", "The T Jones table to write.", required=True)
     _: KW_ONLY
-    field: Selection = Selection("", "The fields that get solutions; all by default.")
+    field: Selection = Selection("", "The fields that get solutions; all by default. Include the phase calibrator.")
     spw: Selection = Selection("", "The windows that get solutions, and the channels to fit on; all by default.")
     calfield: Selection = _CALFIELD
     powersource: Choice = Choice("auto", "Where the total power is.", POWER_SOURCES)

@@ -185,7 +185,7 @@ def from_files(loads: PathLike, survey: PathLike = "") -> Detector:
 
 def _read(path: PathLike, *columns: str) -> tuple[list[str], list[Array]]:
     names, parts, readers = [], [], [Numbers(column) for column in columns]
-    for batch in without_errors(table.read(as_path(os.fspath(path)), ("antenna", *columns)), log.missing):
+    for batch in without_errors(table.read(as_path(os.fspath(path)), ("antenna", *columns)), log.warn):
         _check_units(batch)
         if "" in batch.cells["antenna"]:
             batch.refuse(batch.cells["antenna"].index(""), "the antenna is empty.")

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..casa import log
 from ..casa.executions import Execution
 from ..casa.observation import Observation
 from ..errors import AtipscalError
@@ -31,17 +30,19 @@ class PowerLog:
     power: Array
     unit: Unit
     signed: bool  # a detector file will say what negative readings mean
+    warnings: tuple[str, ...]
 
 
 def parse(path: Path, names: tuple[str, ...], signed: bool = False) -> PowerLog:
     """`names` are the Measurement Set's antennas."""
     times, powers, parts = Times("time"), Numbers("power"), []
-    for batch in without_errors(table.read(path, ("time", "antenna", "power")), log.missing):
+    warnings: list[str] = []
+    for batch in without_errors(table.read(path, ("time", "antenna", "power")), warnings.append):
         unit = _unit(batch)
         parts.append((np.array(batch.lines), times.read(batch), _antennas(batch, names), powers.read(batch)))
     line, time_s, antenna, power = map(np.concatenate, zip(*parts))
     order = np.lexsort((time_s, antenna))
-    logged = PowerLog(path, line[order], time_s[order], antenna[order], power[order], unit, signed)
+    logged = PowerLog(path, line[order], time_s[order], antenna[order], power[order], unit, signed, tuple(warnings))
     _check_repeats(logged, names)
     return logged
 

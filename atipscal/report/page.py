@@ -54,7 +54,7 @@ def for_comparison(vis: str, compared: Result, task: Result | None, content: Con
 
 def for_task(vis: str, task: Result, compared: Result | None, content: Content | None, missing: str = "") -> str:
     """The page of the main task. `missing` says why there is no comparison."""
-    note = compared["reason"] if compared else missing
+    note = f"Measured another way, on baselines and with their noise: {compared['reason']}" if compared else missing
     good = task["applied"] and (compared is None or compared["helps"])
     return _page(vis, _verdict(task["reason"], good), note, task, compared, content)
 

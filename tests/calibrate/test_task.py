@@ -1,6 +1,7 @@
 """The main task on simulated skies, judged by CASA's own gaincal and applycal."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -99,7 +100,9 @@ def test_the_result_is_strict_json_and_reports_each_antenna(master):
 
 def test_field_and_spw_say_what_gets_solutions(master):
     ms, _ = master("autocorr", signs=(1, -1), **TWO_WINDOWS)
-    assert atipscal(ms, TABLE, field="TARG*", spw="1:0~2")["applied"]
+    assert atipscal(ms, "both", field="PHASECAL,TARGET")["warnings"] == []
+    result = atipscal(ms, TABLE, field="TARG*", spw="1:0~2")
+    assert result["applied"] and re.match("All antennas on TARGET.*calibrator is not selected", *result["warnings"])
     assert set(read(TABLE, "FIELD_ID")) == {TARGET}
     assert set(read(TABLE, "SPECTRAL_WINDOW_ID")) == {1}
     assert np.angle(gains(TABLE, 1)).std() > 0.1
@@ -141,7 +144,7 @@ def test_a_lag_can_be_given(master):
 def test_smoothing_can_be_given(master):
     ms, _ = master("wvr")
     for seconds in (0, 20):
-        atipscal(ms, f"smooth{seconds}", smooth=seconds)
+        assert atipscal(ms, f"smooth{seconds}", smooth=seconds)["smoothing_s"] == seconds
     rough, smooth = (np.median(np.abs(np.angle(g[1:] / g[:-1]))) for g in (gains("smooth0"), gains("smooth20")))
     assert smooth < 0.6 * rough
 

@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from atipscal import AtipscalError, atipscal
-from atipscal.casa import log
 from atipscal.power.logfile import parse
 from atipscal.simulate.score import score
 
@@ -166,7 +165,7 @@ def test_a_spreadsheets_errors_are_missing_samples_and_are_counted(night, capfd)
     capfd.readouterr()
     result = run(ms, logs.text(cells), overwrite=True)
     warning = f"{len(spoilt)} of {len(cells)} samples are missing"
-    assert result["applied"] and sum(warning in line for line in result["assumptions"]) == 1
+    assert result["applied"] and sum(warning in line for line in result["warnings"]) == 1
     assert re.search(f"WARN.*{warning}.*'#DIV/0!' on line 2", capfd.readouterr().err)
     np.testing.assert_allclose(gains("log.atips"), expected, atol=1e-6)
 
@@ -177,10 +176,9 @@ def test_an_error_in_any_column_costs_its_row_alone(error, order, column, delimi
     rows[1][column] = error
     lines = [delimiter.join(row[i] for i in order) for row in rows]
     Path("log.txt").write_text("\n".join([*lines, "#NOTE! a remark, in some words", "### it rained", "#####"]), "utf-8")
-    with log.task("atipscal") as recorded:
-        logged = parse(Path("log.txt"), ("A",))
+    logged = parse(Path("log.txt"), ("A",))
     assert (logged.line.tolist(), logged.power.tolist()) == ([3], [2.5])
-    assert "1 of 2 samples" in recorded[0]
+    assert "1 of 2 samples" in logged.warnings[0]
 
 
 def test_a_log_of_errors_alone_is_refused():
