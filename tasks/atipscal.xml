@@ -16,8 +16,8 @@
         <value type="string" />
       </param>
       <param name="field" type="any">
-        <shortdescription>The fields that get solutions; all by default.</shortdescription>
-        <description>The fields that get solutions; all by default. Give a selection, as text, a number or a list.</description>
+        <shortdescription>The fields that get solutions; all by default. Include the phase calibrator.</shortdescription>
+        <description>The fields that get solutions; all by default. Include the phase calibrator. Give a selection, as text, a number or a list.</description>
         <any type="variant" />
         <value type="string" />
       </param>
