@@ -21,6 +21,7 @@ from .solve import Outcome, solve
 def atipscal(options: Options) -> Result:
     table_path, report_path = _free_places(options)
     call = ATIPSCAL.call(asdict(options))
+    cores.keep_freed_memory()
     with log.task("atipscal") as assumptions, open_observation(as_path(options.vis)) as observation, ExitStack() as out:
         log.info(call)
         out.enter_context(cores.one_blas_thread())

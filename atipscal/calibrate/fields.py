@@ -24,8 +24,9 @@ class FieldResult(TypedDict):
 
 def wrapped(variance_rad2: Array) -> Array:
     """The variance of a normal phase once it is wrapped to half a turn either way."""
-    series = sum((-1) ** k * np.exp(-(k**2) * variance_rad2 / 2) / k**2 for k in HARMONICS)
-    return np.where(variance_rad2 < UNWRAPPED_RAD2, variance_rad2, np.pi**2 / 3 + 4 * series)
+    found, wide = np.array(variance_rad2, float), variance_rad2 >= UNWRAPPED_RAD2
+    found[wide] = np.pi**2 / 3 + 4 * sum((-1) ** k * np.exp(-(k**2) * found[wide] / 2) / k**2 for k in HARMONICS)
+    return found
 
 
 def by_field(outcomes: Iterable[Outcome], rad_per_m: float) -> dict[str, dict[str, float]]:

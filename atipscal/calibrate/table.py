@@ -1,11 +1,13 @@
 """Write the corrections as a calibration table."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from ..casa import caltable as tables
-from ..casa import log
+from ..casa import caltable, log, tables
+from ..casa.executions import Execution
+from ..casa.index import Runs
 from ..files import output
 from ..inputs import Inputs
 from ..records import Array
@@ -14,27 +16,32 @@ from .solve import Outcome
 
 
 def write(path: Path, inputs: Inputs, outcomes: list[Outcome]) -> None:
-    """Excess path becomes a phase here, window by window."""
-    observation, antennas = inputs.observation, len(inputs.observation.antennas.names)
     log.progress("writing the table")
     output.check_room(path, 2**22)
-    tables.create(path, observation)
-    for execution, outcome in zip(inputs.executions, outcomes):
-        runs, correction, known = execution.runs[inputs.selected(execution)], outcome.correction, {}
-        window_of = observation.window_of(runs.description)
-        for window in np.unique(window_of):
-            own, index = runs[window_of == window], np.flatnonzero(outcome.windows.ids == window)
-            if not (correction.applied and (~own.auto).any() and correction.window_factor[index[0]]):
-                own = tables.scan_ends(own)  # all ones, so two solutions a scan say it all
-                phase = np.zeros((len(own), antennas))
-            else:
-                dump_s = observation.index.dump_s[int(own.description[~own.auto][0])]
-                own = tables.stamps(own[~own.auto], dump_s)
-                if (key := (own.time_s.tobytes(), dump_s)) not in known:
-                    known = {key: _path(outcome, own.time_s, dump_s, runs.time_s[~runs.auto])}
-                phase = known[key] * (outcome.windows.rad_per_m * correction.window_factor)[index[0]]
-            output.check_room(path, phase.size * tables.BYTES_PER_ROW)
-            tables.append(path, int(window), own, phase, np.flatnonzero(execution.members))
+    caltable.create(path, inputs.observation)
+    with tables.opened(path, write=True) as table:
+        for execution, outcome in zip(inputs.executions, outcomes):
+            for window, runs, phase in _solutions(inputs, execution, outcome):
+                output.check_room(path, phase.size * caltable.BYTES_PER_ROW)
+                caltable.append(table, window, runs, phase, np.flatnonzero(execution.members))
+
+
+def _solutions(inputs: Inputs, execution: Execution, outcome: Outcome) -> Iterator[tuple[int, Runs, Array]]:
+    """Each window, its stamps and their phases [stamp, antenna]. Excess path becomes a phase here."""
+    observation, correction, known = inputs.observation, outcome.correction, {}
+    runs = execution.runs[inputs.selected(execution)]
+    window_of = observation.window_of(runs.description)
+    for window in np.unique(window_of).tolist():
+        own, index = runs[window_of == window], np.flatnonzero(outcome.windows.ids == window)
+        if not (correction.applied and (~own.auto).any() and correction.window_factor[index[0]]):
+            own = caltable.scan_ends(own)  # all ones, so two solutions a scan say it all
+            yield window, own, np.zeros((len(own), len(observation.antennas.names)))
+            continue
+        dump_s = observation.index.dump_s[int(own.description[~own.auto][0])]
+        own = caltable.stamps(own[~own.auto], dump_s)
+        if (key := (own.time_s.tobytes(), dump_s)) not in known:
+            known = {key: _path(outcome, own.time_s, dump_s, runs.time_s[~runs.auto])}
+        yield window, own, known[key] * (outcome.windows.rad_per_m * correction.window_factor)[index[0]]
 
 
 def _path(outcome: Outcome, time_s: Array, dump_s: float, every_s: Array) -> Array:

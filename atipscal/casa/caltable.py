@@ -81,29 +81,28 @@ def scan_ends(runs: Runs) -> Runs:
     return runs[np.union1d(first, last[runs.time_s[last] > runs.time_s[first]])]
 
 
-def append(path: Path, window: int, runs: Runs, phase: Array, members: Array) -> None:
+def append(table: tables.Table, window: int, runs: Runs, phase: Array, members: Array) -> None:
     """Solutions `exp(i phase)` [run, antenna] for the antenna ids in `members`, none of them flagged."""
     antennas, one = len(members), np.ones((1, 1, 1), np.float32)
     if not np.isfinite(phase).all():
         raise AtipscalError("The correction came out non-finite, so no table is written. Please report this.")
-    with tables.opened(path, write=True) as table:
-        for start in range(0, len(runs), step := max(1, CHUNK_ROWS // antennas)):
-            some = runs[np.arange(start, min(start + step, len(runs)))]
-            table.append(
-                len(some) * antennas,
-                TIME=np.repeat(some.time_s, antennas),
-                FIELD_ID=np.repeat(some.field, antennas),
-                SCAN_NUMBER=np.repeat(some.scan, antennas),
-                OBSERVATION_ID=np.repeat(some.observation, antennas),
-                ANTENNA1=np.tile(members, len(some)),
-                ANTENNA2=-1,
-                SPECTRAL_WINDOW_ID=window,
-                INTERVAL=0.0,
-                CPARAM=np.exp(1j * phase[start : start + step, members]).reshape(-1, 1, 1),
-                PARAMERR=0 * one,
-                FLAG=one < 0,
-                SNR=one,
-            )
+    for start in range(0, len(runs), step := max(1, CHUNK_ROWS // antennas)):
+        some = runs[np.arange(start, min(start + step, len(runs)))]
+        table.append(
+            len(some) * antennas,
+            TIME=np.repeat(some.time_s, antennas),
+            FIELD_ID=np.repeat(some.field, antennas),
+            SCAN_NUMBER=np.repeat(some.scan, antennas),
+            OBSERVATION_ID=np.repeat(some.observation, antennas),
+            ANTENNA1=np.tile(members, len(some)),
+            ANTENNA2=-1,
+            SPECTRAL_WINDOW_ID=window,
+            INTERVAL=0.0,
+            CPARAM=np.exp(1j * phase[start : start + step, members]).reshape(-1, 1, 1),
+            PARAMERR=0 * one,
+            FLAG=one < 0,
+            SNR=one,
+        )
 
 
 def sign_off(path: Path, call: str, result: Mapping[str, Any]) -> None:

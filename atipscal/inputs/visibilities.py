@@ -63,7 +63,7 @@ class Reader:
         self.windows = list(dict.fromkeys(observation.descriptions[d].window for d in self._descriptions))
         self.antennas = np.flatnonzero(schedule.observing)
         self._slot = np.cumsum(schedule.observing) - 1
-        one, two = np.triu_indices(len(self.antennas), 1)
+        one, two = self._ends = np.triu_indices(len(self.antennas), 1)
         self._baselines = len(one)
         self._baseline = np.zeros((len(self.antennas),) * 2, int)
         self._baseline[one, two] = self._baseline[two, one] = np.arange(len(one))
@@ -117,7 +117,7 @@ class Reader:
 
     def _average(self, chunks: Iterable[Cells], dumps: int, shape: Array) -> tuple[Array, Array, Array]:
         """Sums and weights [time, baseline], and which dumps hold data whose constant phase is unknown."""
-        one, two = np.triu_indices(len(shape), 1)
+        one, two = self._ends
         undo, size, complete = shape.conj()[one] * shape[two], dumps * self._baselines, bool(shape.all())
         sums, total, unlearnt = np.zeros(size, complex), np.zeros(size), np.zeros(dumps, bool)
         for cell, values, weight in chunks:
@@ -128,8 +128,9 @@ class Reader:
             values *= turn
             # `add.at` is ten times quicker where the types agree.
             np.add.at(total, cell, weight.sum(axis=(1, 2), dtype=float) * (values.shape[1] // weight.shape[1]))
-            if weight.shape[1] == 1:
-                values = np.ones((1, values.shape[1]), np.complex64) @ values
+            if weight.shape[1] == 1:  # summed over the bins as one product, which is far the quickest
+                by_hand = np.tile(np.eye(values.shape[2], dtype=np.complex64), (values.shape[1], 1))
+                values = (values.reshape(len(values), -1) @ by_hand)[:, None]
             np.add.at(sums, cell, np.einsum("rch,rch->r", values, weight).astype(complex))
         return *_sane(sums.reshape(dumps, -1), total.reshape(dumps, -1)), unlearnt
 

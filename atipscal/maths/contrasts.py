@@ -76,7 +76,7 @@ def octave(segment: Array, level: int) -> Contrasts:
 
 def within(segment: Array, lowest: int = 0, stride: int = 1) -> Contrasts:
     found = octave(segment, lowest)
-    for level in range(lowest + stride, 16, stride):
+    for level in range(lowest + stride, min(len(segment).bit_length(), 16), stride):
         found += octave(segment, level)
     return found
 

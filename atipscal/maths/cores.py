@@ -10,9 +10,12 @@ from importlib import import_module
 from itertools import product
 from typing import Any, TypeVar
 
+import numpy as np
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+REUSED_BYTES = 2**24
 LINKED_TO_BLAS = ("numpy.linalg._umath_linalg", "scipy.linalg.cython_blas")
 
 
@@ -42,6 +45,11 @@ def consume(function: Callable[[Item], object], items: Iterable[Item]) -> None:
             busy = helper.submit(copy_context().run, function, item)
         if busy:
             busy.result()
+
+
+def keep_freed_memory() -> None:
+    """Fresh pages cost a tenth of a run. Once it has freed a block this large, glibc reuses smaller ones."""
+    np.empty(REUSED_BYTES, np.uint8)
 
 
 @contextmanager

@@ -9,16 +9,20 @@ Axis = int | tuple[int, ...] | None
 
 def divide(top: Array | float, bottom: Array | float, otherwise: float = np.nan) -> Array:
     top, bottom = np.asarray(top), np.asarray(bottom)
-    out = np.full(np.broadcast(top, bottom).shape, otherwise, np.result_type(top, bottom, np.float32))
-    return np.divide(top, bottom, out=out, where=np.isfinite(bottom) & (bottom != 0))
+    sound = np.isfinite(bottom) & (bottom != 0)
+    out = np.empty(np.broadcast(top, bottom).shape, np.result_type(top, bottom, np.float32))
+    if sound.all():
+        return np.divide(top, bottom, out=out)
+    out[...] = otherwise
+    return np.divide(top, bottom, out=out, where=sound)
 
 
 def mean(values: Array, axis: Axis = None, weight: Array | float = 1.0, keepdims: bool = False) -> Array:
     good = np.isfinite(values)
-    held = values if good.all() else np.where(good, values, 0)
+    held = values if (whole := good.all()) else np.where(good, values, 0)
     if isinstance(weight, float) and weight:  # the usual case needs no more copies
         total = np.sum(held, axis, np.result_type(held, float), keepdims=keepdims)
-        return divide(total, good.sum(axis, float, keepdims=keepdims))
+        return divide(total, good.size / max(total.size, 1) if whole else good.sum(axis, float, keepdims=keepdims))
     weight = good * weight
     return divide((held * weight).sum(axis, keepdims=keepdims), weight.sum(axis, keepdims=keepdims))
 
@@ -60,7 +64,7 @@ def group_means(values: Array, group: Array) -> Array:
 def unit(values: Array) -> Array:
     """Complex numbers scaled to modulus one; zero stays zero."""
     size = np.abs(values)
-    return values / np.where(size > 1e-30, size, np.inf)
+    return values * (1 / np.where(size > 1e-30, size, np.inf))  # a complex division is slow
 
 
 def wrap(radians: Array) -> Array:

@@ -23,8 +23,10 @@ def cluster(time_s: Array, cadence_s: float) -> tuple[Array, Array]:
 
 def bounds(segment: Array) -> tuple[Array, Array]:
     """The first and one-past-last index of each stretch of equal labels."""
-    first = np.flatnonzero(np.r_[True, np.diff(segment) != 0]) if len(segment) else np.zeros(0, int)
-    return first, np.r_[first[1:], len(segment)][: len(first)]
+    new = np.ones(len(segment) + 1, bool)
+    new[1:-1] = segment[1:] != segment[:-1]
+    edges = np.flatnonzero(new)
+    return edges[:-1], edges[1:]
 
 
 def since_start(time_s: Array, segment: Array) -> Array:
@@ -72,11 +74,11 @@ def resample(
     columns = np.clip(np.floor(place).astype(int)[..., None] + np.arange(-1, 3), low[..., None], high[..., None])
     columns = np.where(np.abs(time_s[columns] - when[..., None]) < 3 * cadence_s, columns, np.rint(place)[..., None])
     weights = (taps * near[..., None] / points).ravel()
-    rows = np.repeat(np.arange(len(to_s)), 4 * points)
-    matrix = csr_matrix((weights, (rows, columns.astype(int).ravel())), shape=(len(to_s), len(time_s)))
+    starts = np.arange(0, len(weights) + 1, 4 * points)
+    matrix = csr_matrix((weights, columns.astype(int).ravel(), starts), shape=(len(to_s), len(time_s)))
     flat = values.reshape(len(time_s), -1)
     good = np.isfinite(flat)
-    share = matrix @ good.astype(float)
+    share = matrix @ (good[:, :1] if good.all() else good).astype(float)
     return robust.divide(matrix @ np.where(good, flat, 0), np.where(share > 0.45, share, 0)).reshape(out_shape)
 
 

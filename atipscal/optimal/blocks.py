@@ -9,9 +9,11 @@ from ..maths import likelihood, robust, timing
 from ..maths.averaging import even_blocks
 from ..physics.turbulence import Screen
 from ..records import Array
-from .measure import Makeup, Series, points
+from .measure import Makeup, Series
 
 CHUNK = 24  # blocks that are solved together; the cost goes as its square
+KNOT_S, KNOT_BLOCKS = 45.0, 3  # the least between the drift's knots; what it does in less is small beside the sky
+POINTS = 2  # times at which the screen is taken, for its mean over a block
 APART_S = 1e8  # segments lie this far apart on `axis_s`, so that they never blend
 HEIGHTS_M = np.geomspace(300, 5000, 7)
 BESIDE_SLEW, MOST_SLEWS, SLEW_ANTENNAS = 3, 16, 10  # enough to show the height
@@ -33,6 +35,7 @@ class Blocks:
     look: Array  # [block, 3]
     samples: int  # in a whole block
     length_s: float
+    knot_s: float
 
     def of(self, values: Array) -> Array:
         return robust.block_means(values, self.label)
@@ -51,7 +54,8 @@ def blocks(series: Series, source: Array, look: Array, length_s: float) -> Block
     time_s = robust.block_means(series.time_s - series.time_s[0], label)
     look = robust.block_means(look, label)
     axis_s = series.time_s - series.time_s[0] + APART_S * series.segment
-    return Blocks(label, axis_s, time_s, series.segment[lead], source[lead], look, samples, samples * series.cadence_s)
+    sizes = samples, samples * series.cadence_s, max(KNOT_S, KNOT_BLOCKS * length_s)
+    return Blocks(label, axis_s, time_s, series.segment[lead], source[lead], look, *sizes)
 
 
 def screen_covariance(screen: Screen, place_m: Array, grid: Blocks, rows: Array) -> Array:
@@ -61,7 +65,7 @@ def screen_covariance(screen: Screen, place_m: Array, grid: Blocks, rows: Array)
     slewed_m = np.subtract.outer(moved_m, moved_m)
     if np.isnan(moved_m).any():
         slewed_m = np.where(np.equal.outer(source, source), 0, np.nan)
-    return screen.covariance(place_m, grid.time_s[rows], grid.length_s, points(grid.samples, grid.length_s), slewed_m)
+    return screen.covariance(place_m, grid.time_s[rows], grid.length_s, min(grid.samples, POINTS), slewed_m)
 
 
 def strengths(path: Array, grid: Blocks) -> Array:
@@ -83,32 +87,28 @@ def find_height(series: Series, grid: Blocks, makeup: Makeup) -> Screen:
     across, slews = helmert(len(members)), np.flatnonzero(np.diff(grid.source)) + 1
     slews = slews[:: len(slews) // MOST_SLEWS + 1 | 1]
     strength = strengths(path, grid)
+    drifting = replace(makeup.screen, own_per_s=makeup.screen.own_per_s + float(np.median(makeup.drift)))
     costs = (np.log(HEIGHTS_M / makeup.screen.height_m) / HEIGHT_SPREAD) ** 2 / 2
-    for number, height_m in enumerate(HEIGHTS_M):
-        pairs: dict[tuple[int, ...], Array] = {}
-        for slew in slews.tolist():
-            rows = np.arange(max(slew - BESIDE_SLEW, 0), min(slew + BESIDE_SLEW, len(path)))
-            rows = rows[np.isin(grid.segment[rows], grid.segment[[slew - 1, slew]])]
-            rows = rows[np.isfinite(path[np.ix_(rows, members)]).all(axis=1)]
-            if len(np.unique(grid.source[rows])) < 2:
-                continue
-            screen = replace(
-                makeup.screen, height_m=height_m, strength=makeup.screen.strength * strength[slew // CHUNK]
-            )
-            screen = replace(screen, own_per_s=screen.own_per_s + float(np.median(makeup.drift)))
-            covariance = screen_covariance(screen, series.place_m[members], grid, rows).reshape(
-                len(rows) * len(members), -1
-            )
-            covariance += np.diag(np.tile(makeup.noise[members] / grid.samples, len(rows)))
-            changes = np.kron(np.diff(np.eye(len(rows)), axis=0), across)
+    pairs: dict[tuple[int, ...], Array] = {}  # normal matrices [height, ...], by the two sources
+    for slew in slews.tolist():
+        rows = np.arange(max(slew - BESIDE_SLEW, 0), min(slew + BESIDE_SLEW, len(path)))
+        rows = rows[np.isin(grid.segment[rows], grid.segment[[slew - 1, slew]])]
+        rows = rows[np.isfinite(path[np.ix_(rows, members)]).all(axis=1)]
+        if len(key := tuple(np.unique(grid.source[rows]))) < 2:
+            continue
+        changes = np.kron(np.diff(np.eye(len(rows)), axis=0), across)
+        step = np.kron(np.diff(1.0 * (grid.source[rows] == key[-1]))[:, None], np.eye(len(across)))
+        design = np.column_stack([step, changes @ path[np.ix_(rows, members)].ravel()])
+        noise, normals = np.diag(np.tile(makeup.noise[members] / grid.samples, len(rows))), []
+        for number, height_m in enumerate(HEIGHTS_M):
+            screen = replace(drifting, height_m=height_m, strength=drifting.strength * strength[slew // CHUNK])
+            covariance = screen_covariance(screen, series.place_m[members], grid, rows).reshape(noise.shape) + noise
             white = likelihood.whitener(changes @ covariance @ changes.T)
-            step = np.kron(np.diff(1.0 * (grid.source[rows] == grid.source[rows].max()))[:, None], np.eye(len(across)))
-            design = white @ np.column_stack([step, changes @ path[np.ix_(rows, members)].ravel()])
-            key = tuple(np.unique(grid.source[rows]))
-            pairs[key] = pairs.get(key, 0) + design.T @ design
+            normals.append((whitened := white @ design).T @ whitened)
             costs[number] -= np.log(np.diag(white)).sum()
-        for normal in pairs.values():
-            factor = np.diag(np.linalg.cholesky(normal + 1e-9 * np.diag(np.diag(normal))))
-            costs[number] += factor[-1] ** 2 / 2 + np.log(factor[:-1]).sum()
+        pairs[key] = pairs.get(key, 0) + np.array(normals)
+    for normal in pairs.values():
+        factor = np.linalg.cholesky(normal * (1 + 1e-9 * np.eye(normal.shape[-1]))).diagonal(axis1=1, axis2=2)
+        costs += factor[:, -1] ** 2 / 2 + np.log(factor[:, :-1]).sum(axis=1)
     belief = np.exp((costs.min() - costs) / 2)  # tempered, as one layer is a rough picture
     return replace(makeup.screen, height_m=float(np.exp(np.average(np.log(HEIGHTS_M), weights=belief))))

@@ -16,7 +16,6 @@ from .blocks import CHUNK, Blocks, screen_covariance, strengths, unsegmented
 from .measure import Makeup, Series, with_array_mean
 
 RECALLED = np.array([24, 14, 8, 5, 3, 2, 1])  # how far back the blocks lie that a chunk is given
-KNOT_S = 45.0  # what a drift does in less is small beside the sky
 UNKNOWN = 1e4  # times the path's variance: the prior of a level that may be anything
 
 
@@ -58,7 +57,7 @@ def chain(
     held = np.add.reduceat(known, timing.bounds(grid.label)[0], dtype=float)
     means = grid.of(np.where(known[..., None], bands[:, members], np.nan))
     chunk, block_axis = np.arange(len(grid.time_s)) // CHUNK, grid.of(grid.axis_s)
-    knots_s, knot_chunk = _knots(block_axis, chunk * (grid.segment.max() + 1) + grid.segment, chunk)
+    knots_s, knot_chunk = _knots(block_axis, chunk * (grid.segment.max() + 1) + grid.segment, chunk, grid.knot_s)
     step_s = np.diff(unsegmented(knots_s))
     walk = np.outer(step_s, makeup.drift[members])
     size = UNKNOWN * float(robust.mean(series.path**2))
@@ -70,7 +69,7 @@ def chain(
             held[(block_axis > knots_s[knot - 1]) & (block_axis < knots_s[knot]), one] = 0
     # A block that is mostly missing is not centred where the model has it, and the drift bends between knots.
     held[2 * held < held.max(axis=1, keepdims=True)] = 0
-    bend = makeup.drift[members] * max(KNOT_S - grid.length_s, 0) / 6
+    bend = makeup.drift[members] * max(grid.knot_s - grid.length_s, 0) / 6
     noise = makeup.noise[members] / np.maximum(held, 1) + bend
     strength, by_block = strengths(grid.of(series.path), grid), grid.of(shapes)
     edges = np.searchsorted(knot_chunk, np.arange(chunk[-1] + 2))
@@ -112,11 +111,11 @@ def chain(
     )
 
 
-def _knots(block_axis: Array, piece: Array, chunk: Array) -> tuple[Array, Array]:
+def _knots(block_axis: Array, piece: Array, chunk: Array, knot_s: float) -> tuple[Array, Array]:
     """At both ends of each piece of a segment, and evenly between. Returns their places, and their chunks."""
     knots, chunks = [], []
     for first, stop in zip(*timing.bounds(piece)):
-        count = min(int(np.ceil((block_axis[stop - 1] - block_axis[first]) / KNOT_S)) + 1, stop - first)
+        count = min(int(np.ceil((block_axis[stop - 1] - block_axis[first]) / knot_s)) + 1, stop - first)
         knots += list(np.linspace(block_axis[first], block_axis[stop - 1], count))
         chunks += [chunk[first]] * count
     return np.array(knots), np.array(chunks)

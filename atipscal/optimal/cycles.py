@@ -7,8 +7,8 @@ import numpy as np
 
 from ..maths import robust
 from ..records import Array
-from .blocks import unsegmented
-from .chain import KNOT_S, Chain
+from .blocks import KNOT_S, unsegmented
+from .chain import Chain
 
 SHORTEST_S = 3 * KNOT_S  # a quicker one slips between the drift's knots
 FEWEST_TURNS = 2.5  # or it is just drift

@@ -19,7 +19,7 @@ from .measure import BLOCK_S, Makeup, Series, groups
 from .offsets import Belief
 
 GROUP = 30  # antennas that are solved together
-WVR_GROUP, WVR_BLOCK_S = 16, 2 * BLOCK_S  # a WVR's offsets are small, and a costlier solution gains nothing
+WVR_GROUP, WVR_BLOCK_S = 16, 4 * BLOCK_S  # a WVR's offsets are small, and a costlier solution gains nothing
 SMALL_ARRAY = 16  # antennas; a larger array has neighbours enough to tell each slew's jump from longer blocks
 PART_S, OVERLAP_S = 4500.0, 300.0  # a longer track is solved in parts: by then the offsets have changed anyway
 # A radiometer's pickup is a few tenths of a kelvin at the horizon; this is by family, per unit of its shapes.
@@ -93,7 +93,7 @@ def _solve(problem: Problem, aligned: Aligned, whole: Series, makeup: Makeup, ro
     source, look = problem.schedule.source[series.segment], geometry.east_north_up(bands.azimuth, bands.elevation)[rows]
     shapes = offsets.shapes(series.time_s, series.segment, source, look, bands.common[rows] @ weights)
     wvr, small = problem.power.carrier == "wvr", bands.alive.sum() <= SMALL_ARRAY
-    grid = blocks(series, source, look, WVR_BLOCK_S if wvr else BLOCK_S / 2 if small else BLOCK_S)
+    grid = blocks(series, source, look, (WVR_BLOCK_S if wvr else BLOCK_S) / (2 if small else 1))
     makeup = replace(makeup, screen=find_height(series, grid, makeup))
     anchors, belief = _anchors(problem, aligned, series, whole.path), _belief(problem, aligned, bands)
     found = Levels.none((len(rows), *bands.excess.shape[1:]))

@@ -183,7 +183,7 @@ def _covariance(found: Makeup, chosen: Array, apart_m: Array, across: Array, cad
     """What `scale.seen` should be. `across` [contrast, antenna] takes out the array's mean."""
     block_s, count = scale.samples * cadence_s, scale.changes
     lags_s = block_s * np.arange(count + 1)[:, None, None]
-    variogram = found.screen.variogram(apart_m, lags_s, block_s, points(scale.samples, block_s))
+    variogram = found.screen.variogram(apart_m, lags_s, block_s, _points(scale.samples, block_s))
     variogram = np.concatenate([variogram[1].T[None], variogram])
     by_lag = np.diff(variogram, 2, axis=0)
     white, walk = found.noise[chosen] / scale.samples, (found.drift[chosen] + found.screen.own_per_s) * block_s
@@ -196,7 +196,7 @@ def _covariance(found: Makeup, chosen: Array, apart_m: Array, across: Array, cad
     return whole.reshape(count * len(across), -1)
 
 
-def points(samples: int, block_s: float) -> int:
+def _points(samples: int, block_s: float) -> int:
     """At how many times the screen is taken, for its mean over a block."""
     return 1 if samples == 1 else 2 if block_s < 2 * BLOCK_S else 3
 

@@ -10,6 +10,7 @@ PLANCK_K_PER_HZ = 4.799243e-11
 COSMIC_K = 2.725
 TURBULENT_HEIGHT_M = 1000.0
 WATER_LINE_HZ = 183.31e9
+SETTLED = 1e-5  # a retrieval's last step, as a share of the water and in mm of cloud
 WVR_COUPLING, WVR_SPILL_K = 0.98, 275.0
 WVR_OFFSET_HZ, WVR_WIDTH_HZ = np.array([[1.25e9, 3.25e9, 5.5e9, 7.25e9], [1.5e9, 2.5e9, 2e9, 1.5e9]])  # ALMA's filters
 
@@ -84,7 +85,9 @@ class Sky:
             pull = np.einsum("bti,bt->ti", slopes, (sky_k - now) * weight) - np.outer(liquid, [0, 100.0])
             step = np.linalg.solve(normal, pull[..., None])[..., 0]
             pwv = np.clip(pwv * np.exp(np.clip(step[:, 0], -0.7, 0.7)), 0.02, 30)
-            liquid = np.clip(liquid + step[:, 1], 0, 1)
+            liquid, before = np.clip(liquid + step[:, 1], 0, 1), liquid
+            if np.abs([step[:, 0], liquid - before]).max() < SETTLED:
+                break
         return pwv, liquid
 
     def response(self, airmass: Array, wvr_kelvin: Array | None = None) -> Response:

@@ -7,6 +7,7 @@ A sum is weight times visibility, so missing data are zeros.
 from functools import lru_cache
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from ..maths import robust
 from ..maths.timing import add_up
@@ -22,23 +23,32 @@ def _pairs(antennas: int) -> tuple[Array, ...]:
     return np.triu_indices(antennas, 1)
 
 
+@lru_cache(4)
+def _membership(antennas: int) -> csr_matrix:
+    """[antenna, baseline]: one at each end of a baseline."""
+    ends = np.concatenate(_pairs(antennas))
+    return csr_matrix((np.ones(len(ends)), (ends, np.tile(np.arange(len(ends) // 2), 2))), (antennas, len(ends) // 2))
+
+
 def solve(sums: Array, antennas: int) -> Array:
     """Least-squares unit gains [batch, antenna] from sums [batch, baseline]; zero for an antenna without data."""
     step = max(1, MATRIX_CELLS // antennas**2)
     if len(sums) > step:
         return np.concatenate([solve(sums[i : i + step], antennas) for i in range(0, len(sums), step)])
     one, two = _pairs(antennas)
-    scaled = (sums / np.maximum(np.abs(sums).max(axis=1, keepdims=True), 1e-30)).astype(np.complex64)
+    scaled = (sums * (1 / np.maximum(np.abs(sums).max(axis=1, keepdims=True), 1e-30))).astype(np.complex64)
     matrix = np.zeros((len(sums), antennas, antennas), np.complex64)
     matrix[:, one, two], matrix[:, two, one] = scaled, scaled.conj()
-    strength = np.abs(matrix).sum(axis=2)
+    size = np.abs(matrix)
+    strength, each = size.sum(axis=2), np.arange(antennas)
     batch, best = np.arange(len(sums)), strength.argmax(axis=1)
     gain = robust.unit(matrix[batch, :, best])
     gain[batch, best] = strength[batch, best] > 0
+    # Each antenna's present gain counts as one more baseline: without it, steps overshoot on a small array.
+    matrix[:, each, each] = size.max(axis=2)
     for _ in range(60):
-        # Half steps: whole ones oscillate on a small array.
-        gain, before = robust.unit(gain + robust.unit((matrix @ gain[..., None])[..., 0])), gain
-        if np.mean(np.abs(gain - before) ** 2) < 1e-9:
+        gain, before = robust.unit((matrix @ gain[..., None])[..., 0]), gain
+        if np.vdot(gain - before, gain - before).real < 1e-9 * gain.size:
             break
     reference = gain[:, strength.sum(axis=0).argmax(), None]
     return gain * np.where(reference == 0, 1, reference.conj())
@@ -52,8 +62,7 @@ def on_baselines(gain: Array) -> Array:
 
 def per_antenna(values: Array, antennas: int) -> Array:
     """Sum [time, baseline] over each antenna's baselines, giving [time, antenna]."""
-    one, two = _pairs(antennas)
-    return np.array([np.bincount(one, row, antennas) + np.bincount(two, row, antennas) for row in values])
+    return (_membership(antennas) @ values.T).T
 
 
 def solve_with_errors(sums: Array, weight: Array, antennas: int) -> tuple[Array, Array]:

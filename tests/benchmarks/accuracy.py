@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from atipscal import atipscal
-from atipscal.casa import caltable
+from atipscal.casa import caltable, tables
 from atipscal.casa.observation import open_observation
 from atipscal.casa.startup import casatasks, no_stderr
 from atipscal.simulate import RECIPES, simulate
@@ -52,9 +52,10 @@ def write_truth(truth, ms, table):
     with open_observation(ms) as observation:
         caltable.create(table, observation)
         runs = observation.index.runs
+    with tables.opened(table, write=True) as written:
         for window, rad_per_m in enumerate(truth.rad_per_m):
             own = caltable.stamps(runs[~runs.auto & (runs.description == window)], truth.scene.dump_s)
-            caltable.append(table, window, own, rad_per_m * truth.wet_m, np.arange(truth.scene.antennas))
+            caltable.append(written, window, own, rad_per_m * truth.wet_m, np.arange(truth.scene.antennas))
 
 
 def measure(scene):
