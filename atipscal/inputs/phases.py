@@ -34,7 +34,10 @@ def from_visibilities(reader: Reader, antennas: int) -> Phases | None:
         solved[start][2][window][:, reader.antennas] = phase
         solved[start][3][window][:, reader.antennas] = variance
 
-    cores.consume(solve, (part for part in reader.parts() if part.weight.any()))
+    with cores.fetching() as fetch:
+        for part in reader.parts(fetch):
+            if part.weight.any():
+                solve(part)
     if 0 < len(resolved) <= len(solved) / 2:  # more, and it is the phase calibrator, which nothing can replace
         log.assume("a calibrator is resolved and has no model, so those scans are not fitted. `setjy` gives one.")
         solved = {start: found for start, found in solved.items() if start not in resolved}

@@ -12,6 +12,7 @@ from ..casa.index import Runs
 from ..casa.observation import Observation
 from ..casa.visibilities import MOST_BINS, check_column, read_rows
 from ..maths import robust, timing
+from ..maths.cores import Fetch
 from ..prepare import phases
 from ..records import Array, Schedule
 
@@ -68,33 +69,42 @@ class Reader:
         self._baseline = np.zeros((len(self.antennas),) * 2, int)
         self._baseline[one, two] = self._baseline[two, one] = np.arange(len(one))
 
-    def parts(self) -> Iterator[Part]:
-        """Window by window, the brightest scans first: the constant phases are learnt there."""
+    def parts(self, fetch: Fetch[Cells] = iter) -> Iterator[Part]:
+        """Window by window, the brightest scans first: the constant phases are learnt there.
+
+        Every read goes through `fetch`, and is then taken to its end.
+        """
         intents, step = self._observation.intents, max(8, PART_CELLS // self._baselines)
         bright = np.bincount(self._dump, intents.bandpass[intents.index(self._runs.state)]) > 0
         spans = [slice(i, min(i + step, b)) for a, b in zip(*timing.bounds(self.segment)) for i in range(a, b, step)]
         spans.sort(key=lambda span: (not bright[span.start], not self._calibrator[span.start], span.start - span.stop))
         for description in self._descriptions:
-            window, shape = self._observation.descriptions[description].window, None
-            for done, span in enumerate(spans):
-                log.progress(f"reading calibrator visibilities, window {window}, {done / len(spans):.0%}")
-                dumps = np.arange(span.start, span.stop)
-                if shape is None or not shape.any():
-                    first = self._to_learn_from(description, dumps)
-                    held = deque(self._chunks(description, first))  # so that they are not read twice
-                    shape = self._learn(held, len(first), None)
-                    rest = self._chunks(description, dumps[len(first) :], len(first))
-                    chunks: Iterator[Cells] = chain((held.popleft() for _ in range(len(held))), rest)
-                else:
-                    chunks = self._chunks(description, dumps)
-                if shape is None:
+            yield from self._parts_of(description, spans, fetch)
+
+    def _parts_of(self, description: int, spans: list[slice], fetch: Fetch[Cells]) -> Iterator[Part]:
+        def read(dumps: Array, before: int = 0) -> Iterator[Cells]:
+            return fetch(self._chunks(description, dumps, before))
+
+        window, every = self._observation.descriptions[description].window, np.arange(len(self.time_s))
+        shape: Array | None = None
+        coming: Iterator[Cells] | None = None
+        for done, span in enumerate(spans):
+            log.progress(f"reading calibrator visibilities, window {window}, {done / len(spans):.0%}")
+            dumps, chunks = every[span], coming
+            if shape is None or chunks is None:
+                first = self._to_learn_from(description, dumps)
+                held = deque(read(first))  # so that they are not read twice
+                if not held:
                     continue
-                sums, weight, unlearnt = self._average(chunks, len(dumps), shape)
-                if unlearnt.any():
-                    first = self._to_learn_from(description, dumps[unlearnt])
-                    shape = self._learn(self._chunks(description, first), len(first), shape)
-                    sums, weight, _ = self._average(self._chunks(description, dumps), len(dumps), shape)
-                yield Part(window, span, sums, weight)
+                chunks = chain((held.popleft() for _ in range(len(held))), read(dumps[len(first) :], len(first)))
+                shape = self._learn(held, len(first), None)
+            coming = read(every[spans[done + 1]]) if shape.any() and done + 1 < len(spans) else None
+            sums, weight, unlearnt = self._average(chunks, len(dumps), shape)
+            if unlearnt.any():
+                first = self._to_learn_from(description, dumps[unlearnt])
+                shape = self._learn(read(first), len(first), shape)
+                sums, weight, _ = self._average(read(dumps), len(dumps), shape)
+            yield Part(window, span, sums, weight)
 
     def _to_learn_from(self, description: int, dumps: Array) -> Array:
         channels = len(self._observation.windows[self._observation.descriptions[description].window].channel_hz)

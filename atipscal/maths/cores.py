@@ -1,26 +1,29 @@
 """Use two cores on whole pieces of work, and not inside each small matrix product."""
 
 import ctypes
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
 from importlib import import_module
-from itertools import product
+from itertools import count, product, takewhile
 from typing import Any, TypeVar
 
 import numpy as np
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+Fetch = Callable[[Iterator[Item]], Iterator[Item]]
 
+AHEAD = 4  # items that are fetched before they are asked for
 REUSED_BYTES = 2**24
 LINKED_TO_BLAS = ("numpy.linalg._umath_linalg", "scipy.linalg.cython_blas")
 
 
 def each(function: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
-    """As `map`, two at a time. `function` must not call CASA, which serves one thread.
+    """As `map`, two at a time. `function` must not call CASA, which serves one thread at a time.
 
     Each thread holds an item's arrays, and more than two would mostly wait for Python's lock.
     """
@@ -47,6 +50,31 @@ def consume(function: Callable[[Item], object], items: Iterable[Item]) -> None:
             busy.result()
 
 
+@contextmanager
+def fetching() -> Iterator[Fetch[Any]]:
+    """Gives a function that starts to draw an iterator's next few items on a second thread, and returns them in turn.
+
+    All the iterators share that thread, so they may call CASA, provided that nothing else does meanwhile.
+    """
+    helper, end = ThreadPoolExecutor(1), object()
+
+    def fetch(items: Iterator[Any]) -> Iterator[Any]:
+        def ask() -> Future[Any]:
+            return helper.submit(copy_context().run, lambda: next(items, end))
+
+        def take() -> Any:
+            asked.append(ask())
+            return asked.popleft().result()
+
+        asked = deque(ask() for _ in range(AHEAD))
+        return takewhile(lambda item: item is not end, (take() for _ in count()))
+
+    try:
+        yield fetch
+    finally:
+        helper.shutdown(cancel_futures=True)
+
+
 def keep_freed_memory() -> None:
     """Fresh pages cost a tenth of a run. Once it has freed a block this large, glibc reuses smaller ones."""
     np.empty(REUSED_BYTES, np.uint8)
@@ -61,8 +89,8 @@ def one_blas_thread() -> Iterator[None]:
             put(1)
         yield
     finally:
-        for put, count in before:
-            put(count)
+        for put, threads in before:
+            put(threads)
 
 
 @cache

@@ -96,7 +96,7 @@ def guard(
     amount, scan = amounts(usual, spectra), segment[timing.bounds(block)[0]]
     lost = scans.lost_band(changes, usual, spectra, scan)
     state, spread = _explain(changes, usual, spectra, whole, block_noise)
-    intruder = _intruders(changes, usual, spectra, np.isin(state, (WELL, DEAF, STRAYING), invert=True))
+    intruder = _intruders(changes, usual, spectra, amount, np.isin(state, (WELL, DEAF, STRAYING), invert=True))
     intruded = (state > WELL) & (intruder >= 0)
     if intruded.any():
         changes = changes_of(_without_intruders(excess, spectra, amount, intruder), time_s, segment, block, schedule)
@@ -111,16 +111,16 @@ def guard(
     return Findings(spectra, intruder, amount, state, shift, block, lost and (lost[0], lost[1][block]))
 
 
-def _intruders(changes: Changes, usual: Array, spectra: Array, suspect: Array) -> Array:
+def _intruders(changes: Changes, usual: Array, spectra: Array, amount: Array, suspect: Array) -> Array:
     """[antenna]: the one of the `spectra` that explains its `suspect` changes [block, antenna], or -1."""
     intruder = np.full(suspect.shape[1], -1)
     for antenna in np.flatnonzero(suspect.any(axis=0) & (len(spectra) > 0)):
         good = np.isfinite(changes.own[:, antenna]).all(axis=1) & ~changes.slewed[:, antenna]
         own, pick = changes.own[good, antenna], suspect[good, antenna]
-        amount, left = own @ amounts(usual, spectra).T, unexplained(own[pick], usual, spectra)
+        size, left = own @ amount.T, unexplained(own[pick], usual, spectra)
         best = int(left.argmin())
         # Taking an intruder out for the whole track adds noise, so it must be most of what looks like it.
-        if left[best] < EXPLAINED and (amount[pick, best] ** 2).sum() > (amount[~pick, best] ** 2).sum():
+        if left[best] < EXPLAINED and (size[pick, best] ** 2).sum() > (size[~pick, best] ** 2).sum():
             intruder[antenna] = best
     return intruder
 

@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -48,6 +50,43 @@ def test_every_item_is_consumed_in_turn_and_an_error_is_passed_on():
     for items in ([0, 1], [1, 0]):
         with pytest.raises(ZeroDivisionError):
             cores.consume(lambda n: 1 / n, items)
+
+
+def test_fetching_keeps_the_order_on_one_other_thread_and_runs_little_ahead():
+    drawn = []
+
+    def items(name):
+        for number in range(50):
+            drawn.append((name, threading.get_ident()))
+            yield number
+
+    with cores.fetching() as fetch:
+        waiting = fetch(items("waiting"))
+        assert list(fetch(items("taken"))) == list(range(50))
+        assert [name for name, _ in drawn].count("waiting") == cores.AHEAD
+        assert list(waiting) == list(range(50))
+    assert len({thread for _, thread in drawn} - {threading.get_ident()}) == 1
+
+
+def test_an_error_is_passed_on_and_no_fetch_outlives_the_block():
+    """Or a table would be closed while CASA still reads it."""
+    busy = []
+
+    def slow():
+        while True:
+            busy.append(True)
+            time.sleep(0.02)
+            yield busy.pop()
+
+    def fail():
+        with cores.fetching() as fetch:
+            failing = fetch(1 / number for number in (1, 0))
+            next(fetch(slow()))
+            list(failing)
+
+    with pytest.raises(ZeroDivisionError):
+        fail()
+    assert not busy
 
 
 @pytest.mark.skipif(sys.platform != "linux" or os.cpu_count() == 1, reason="needs the wheels' OpenBLAS and two cores")

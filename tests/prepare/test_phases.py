@@ -22,6 +22,17 @@ def test_any_phases_are_recovered_under_any_weights(seed, antennas):
     assert phases.on_baselines(solved) == pytest.approx(visibility, abs=2e-3)
 
 
+@given(SEEDS, st.integers(3, 30), st.booleans())
+def test_noisy_phases_end_at_the_least_squares(seed, antennas, bipartite):
+    """Steps overshoot most where no baseline joins two of the even antennas, or two of the odd."""
+    rng, (one, two) = np.random.default_rng(seed), np.triu_indices(antennas, 1)
+    sums = phases.on_baselines(np.exp(2j * np.pi * rng.random((5, antennas))))
+    sums = (sums + rng.standard_normal((*sums.shape, 2)) @ [0.2, 0.2j]) * ((one + two) % 2 >= bipartite)
+    pull = (sums * phases.on_baselines(phases.solve(sums, antennas)).conj()).imag
+    slope = [pull[:, one == antenna].sum(axis=1) - pull[:, two == antenna].sum(axis=1) for antenna in range(antennas)]
+    assert np.abs(slope).max() < 1e-3 * antennas
+
+
 @given(SEEDS, st.integers(0, 5))
 def test_an_antenna_without_data_gets_no_gain(seed, lost):
     gain = np.exp(2j * np.pi * np.random.default_rng(seed).random((3, 6))) * (np.arange(6) != lost)
