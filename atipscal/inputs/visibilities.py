@@ -64,7 +64,7 @@ class Reader:
         self.windows = list(dict.fromkeys(observation.descriptions[d].window for d in self._descriptions))
         self.antennas = np.flatnonzero(schedule.observing)
         self._slot = np.cumsum(schedule.observing) - 1
-        one, two = self._ends = np.triu_indices(len(self.antennas), 1)
+        one, two = np.triu_indices(len(self.antennas), 1)
         self._baselines = len(one)
         self._baseline = np.zeros((len(self.antennas),) * 2, int)
         self._baseline[one, two] = self._baseline[two, one] = np.arange(len(one))
@@ -127,8 +127,7 @@ class Reader:
 
     def _average(self, chunks: Iterable[Cells], dumps: int, shape: Array) -> tuple[Array, Array, Array]:
         """Sums and weights [time, baseline], and which dumps hold data whose constant phase is unknown."""
-        one, two = self._ends
-        undo, size, complete = shape.conj()[one] * shape[two], dumps * self._baselines, bool(shape.all())
+        undo, size, complete = phases.undo(shape), dumps * self._baselines, bool(shape.all())
         sums, total, unlearnt = np.zeros(size, complex), np.zeros(size), np.zeros(dumps, bool)
         for cell, values, weight in chunks:
             turn = undo[cell % self._baselines]

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
 from importlib import import_module
-from itertools import count, product, takewhile
+from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
@@ -62,12 +62,15 @@ def fetching() -> Iterator[Fetch[Any]]:
         def ask() -> Future[Any]:
             return helper.submit(copy_context().run, lambda: next(items, end))
 
-        def take() -> Any:
-            asked.append(ask())
-            return asked.popleft().result()
+        def in_turn() -> Iterator[Any]:
+            while True:
+                asked.append(ask())
+                if (item := asked.popleft().result()) is end:
+                    return
+                yield item
 
-        asked = deque(ask() for _ in range(AHEAD))
-        return takewhile(lambda item: item is not end, (take() for _ in count()))
+        asked = deque(ask() for _ in range(AHEAD))  # now, as a generator would wait for its first use
+        return in_turn()
 
     try:
         yield fetch
@@ -76,7 +79,7 @@ def fetching() -> Iterator[Fetch[Any]]:
 
 
 def keep_freed_memory() -> None:
-    """Fresh pages cost a tenth of a run. Once it has freed a block this large, glibc reuses smaller ones."""
+    """Fresh pages are slow to get. Once it has freed a block this large, glibc reuses smaller ones."""
     np.empty(REUSED_BYTES, np.uint8)
 
 

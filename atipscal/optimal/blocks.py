@@ -12,7 +12,8 @@ from ..records import Array
 from .measure import Makeup, Series
 
 CHUNK = 24  # blocks that are solved together; the cost goes as its square
-KNOT_S, KNOT_BLOCKS = 45.0, 3  # the least between the drift's knots; what it does in less is small beside the sky
+KNOT_S = 45.0  # between the drift's knots; what it does in less is small beside the sky
+KNOT_BLOCKS = 3  # long blocks get knots this many apart, as closer ones add only cost
 POINTS = 2  # times at which the screen is taken, for its mean over a block
 APART_S = 1e8  # segments lie this far apart on `axis_s`, so that they never blend
 HEIGHTS_M = np.geomspace(300, 5000, 7)

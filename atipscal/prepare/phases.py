@@ -60,6 +60,12 @@ def on_baselines(gain: Array) -> Array:
     return gain[..., one] * gain[..., two].conj()
 
 
+def undo(shape: Array) -> Array:
+    """The factors [baseline, ...] that take the gains `shape` [antenna, ...] out of visibilities."""
+    one, two = _pairs(len(shape))
+    return shape.conj()[one] * shape[two]
+
+
 def per_antenna(values: Array, antennas: int) -> Array:
     """Sum [time, baseline] over each antenna's baselines, giving [time, antenna]."""
     return (_membership(antennas) @ values.T).T
@@ -128,9 +134,6 @@ def bandpass(sums: Array, antennas: int, known: Array) -> Array:
         binned = add_up(total, width, axis=1)
         gain = solve(binned.reshape(len(binned), -1).T, antennas).T.reshape(antennas, *binned.shape[1:])
         return np.repeat(gain, width, axis=1)[:, :channels]
-
-    def undo(shape: Array) -> Array:
-        return np.moveaxis(on_baselines(np.moveaxis(shape, 0, -1)), -1, 0).conj()
 
     # A faint source shows no more than a phase per hand; alternate dumps say how much detail is real.
     even, odd = sums[:32:2].sum(axis=0), sums[1:32:2].sum(axis=0)
