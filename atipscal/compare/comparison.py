@@ -11,7 +11,7 @@ from ..casa.solutions import Stored
 from ..errors import AtipscalError
 from ..records import Array, Schedule
 from .scatter import Residuals, Tally
-from .track import Track, phasors
+from .track import PhaseTrack, phasors
 
 # Physical priors
 FLUCTUATION_S = 30.0  # after so long, what is left within a scan is a new draw
@@ -54,7 +54,7 @@ class Example:
 
     execution: Execution
     spw: int
-    track: Track  # of the calibrators, or in a split of the sources measured
+    track: PhaseTrack  # of the calibrators, or in a split of the sources measured
 
 
 class Comparison:

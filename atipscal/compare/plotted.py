@@ -15,10 +15,10 @@ from ..maths import angles
 from ..maths.stretches import Stretches
 from ..physics import geometry
 from ..records import Array
-from ..report.content import Content, Series, TablePhase
+from ..report.content import Content, PhaseSeries, TablePhase
 from . import power, residuals, scatter
 from .comparison import Comparison
-from .track import Track
+from .track import PhaseTrack
 
 # Limits for speed and memory
 MOST_BASELINES = 40
@@ -153,7 +153,7 @@ def _table_phase(table: Stored, view: _View) -> TablePhase:
     )
 
 
-def _series(track: Track, view: _View, on_split: bool) -> Series:
+def _series(track: PhaseTrack, view: _View, on_split: bool) -> PhaseSeries:
     schedule, pairs = view.execution.schedule, view.pairs
     steps_s = np.diff(track.time_s)
     in_scan = np.diff(track.segment) == 0
@@ -166,7 +166,7 @@ def _series(track: Track, view: _View, on_split: bool) -> Series:
     if not on_split:
         phase = np.stack([residuals.about_scan_means(track, one, two) for one, two in pairs], axis=-1)
     lag_s, change = scatter.structure_function(track.time_s, schedule.source[track.segment], wrapped)
-    return Series(
+    return PhaseSeries(
         scope=view.scope,
         on_calibrators=not on_split,
         labels=view.labels,

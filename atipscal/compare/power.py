@@ -16,7 +16,7 @@ from ..physics.transfer import Sky
 from ..prepare.bands import prepare
 from ..prepare.place import place
 from ..records import LIGHT_M_S, Array, Power
-from ..report.content import PowerSeries, Series
+from ..report.content import PhaseSeries, PowerSeries
 from . import scatter
 from .comparison import Example
 
@@ -43,7 +43,7 @@ def inputs_for(observation: Observation, result: dict[str, Any] | None) -> Input
 
 
 def beside(
-    inputs: Inputs, example: Example, pairs: Array, series: Series, summary: dict[str, Any], frequency_hz: float
+    inputs: Inputs, example: Example, pairs: Array, series: PhaseSeries, summary: dict[str, Any], frequency_hz: float
 ) -> PowerSeries:
     """The mean of the bands, cleaned and matched in gain as the main task does, but neither weighted nor smoothed.
 

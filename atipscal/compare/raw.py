@@ -17,7 +17,7 @@ from ..prepare import phases
 from ..records import Array, Schedule
 from . import residuals
 from .comparison import FLUCTUATION_S, TRANSFER_S, Comparison, Example
-from .track import Track, TrackBuilder
+from .track import PhaseTrack, TrackBuilder
 
 
 def measure(
@@ -83,7 +83,7 @@ def _tracks(
     reader: visibilities.Reader,
     schedule: Schedule,
     read_ahead: cores.ReadAhead[visibilities.Cells],
-) -> Iterator[tuple[int, Track]]:
+) -> Iterator[tuple[int, PhaseTrack]]:
     if not reader.spws:
         return
     for spw, parts in groupby(reader.parts(read_ahead), lambda part: part.spw):

@@ -11,13 +11,13 @@ from ..maths import nanstats
 from ..maths.stretches import Stretches
 from ..records import Array, Schedule
 from .scatter import Residuals
-from .track import Track, phasors
+from .track import PhaseTrack, phasors
 
 # Limits for speed and memory
 SCANS_EACH_SIDE = 3  # that are interpolated between; more than one, for an antenna that misses a scan
 
 
-def within_scans(track: Track, calibrator: Array) -> Iterator[Residuals]:
+def within_scans(track: PhaseTrack, calibrator: Array) -> Iterator[Residuals]:
     """Each `calibrator` [segment] scan less its own solution."""
     for times in Stretches.of(track.segment):
         scan = track.segment[times.start]
@@ -25,14 +25,14 @@ def within_scans(track: Track, calibrator: Array) -> Iterator[Residuals]:
             yield _less(track, times, track.scan_phase[scan][:, None])
 
 
-def across_scans(track: Track, schedule: Schedule, calibrator: Array) -> Iterator[Residuals]:
+def across_scans(track: PhaseTrack, schedule: Schedule, calibrator: Array) -> Iterator[Residuals]:
     """Each calibrator scan less what the same source's previous and next scans predict, as a target's would be."""
     for scans in _scans_by_source(track, schedule, calibrator):
         for before, scan, after in zip(scans, scans[1:], scans[2:]):
             yield _less_interpolated(track, scan, [before, after])
 
 
-def on_check(track: Track, schedule: Schedule, calibrator: Array, check: Array) -> Iterator[Residuals]:
+def on_check(track: PhaseTrack, schedule: Schedule, calibrator: Array, check: Array) -> Iterator[Residuals]:
     """Each `check` [segment] scan less the solutions of its phase calibrator: the nearest that is revisited."""
     sources = _scans_by_source(track, schedule, calibrator)
     if revisited := [scans for scans in sources if len(scans) > 1]:
@@ -43,18 +43,18 @@ def on_check(track: Track, schedule: Schedule, calibrator: Array, check: Array) 
             yield _less_interpolated(track, scan, nearest)
 
 
-def about_zero(track: Track) -> Iterator[Residuals]:
+def about_zero(track: PhaseTrack) -> Iterator[Residuals]:
     """Each scan as it is, in data that are calibrated already."""
     for times in Stretches.of(track.segment):
         yield _less(track, times, 0.0)
 
 
-def _less(track: Track, times: slice | Array, solution: Array | float) -> Residuals:
+def _less(track: PhaseTrack, times: slice | Array, solution: Array | float) -> Residuals:
     phase = track.phase[:, times] - solution
     return Residuals(track.time_s[times], phase, track.thermal_variance[:, times], track.retained[:, times])
 
 
-def _scans_by_source(track: Track, schedule: Schedule, calibrator: Array) -> list[list[int]]:
+def _scans_by_source(track: PhaseTrack, schedule: Schedule, calibrator: Array) -> list[list[int]]:
     sources: dict[int, list[int]] = {}
     for scan in sorted(track.scan_phase):
         if calibrator[scan]:
@@ -62,7 +62,7 @@ def _scans_by_source(track: Track, schedule: Schedule, calibrator: Array) -> lis
     return list(sources.values())
 
 
-def _less_interpolated(track: Track, scan: int, solved_scans: list[int]) -> Residuals:
+def _less_interpolated(track: PhaseTrack, scan: int, solved_scans: list[int]) -> Residuals:
     after = int(np.searchsorted(solved_scans, scan))
     nearby = solved_scans[max(after - SCANS_EACH_SIDE, 0) : after + SCANS_EACH_SIDE]
     nearby_s = np.array([track.scan_time_s(other) for other in nearby])
@@ -86,7 +86,7 @@ def interpolate(time_s: Array, phase: Array, to_s: Array) -> Array:
     return interpolated
 
 
-def about_scan_means(track: Track, one: int, two: int) -> Array:
+def about_scan_means(track: PhaseTrack, one: int, two: int) -> Array:
     """One baseline's phase [case, time], unwrapped within each scan and about that scan's mean."""
     phase = (track.phase[..., one] - track.phase[..., two]).astype(float)
     good = np.isfinite(phase[0])

@@ -20,7 +20,7 @@ from ..maths.stretches import Stretches
 from ..records import Array, Schedule
 from . import residuals
 from .comparison import TRANSFER_S, Comparison, Example, Trial
-from .track import Track, TrackBuilder
+from .track import PhaseTrack, TrackBuilder
 
 # Decision thresholds
 INCOHERENT_RAD = np.radians(90.0)  # an rms this near the 104 degrees of random phases shows no change
@@ -139,7 +139,7 @@ def _was_fitted(comparison: Comparison, execution: Execution, runs: Runs) -> boo
     return bool(np.isin(runs.first, execution.fitted.first).any())
 
 
-def _track(comparison: Comparison, schedule: Schedule, runs: Runs, channels: Array) -> Track | None:
+def _track(comparison: Comparison, schedule: Schedule, runs: Runs, channels: Array) -> PhaseTrack | None:
     """`runs` are of one data description, and `channels` is a mask."""
     builder = TrackBuilder(schedule.observing, schedule.source)
     for segment, time_s, sums, weight in _parts(comparison, schedule, runs, channels):

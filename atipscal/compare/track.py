@@ -16,7 +16,7 @@ from .source import Statistic
 
 
 @dataclass(frozen=True)
-class Track:
+class PhaseTrack:
     """One spw of one execution. A phase is NaN in both cases or in neither."""
 
     time_s: Array  # [time], increasing
@@ -29,11 +29,11 @@ class Track:
     def scan_time_s(self, segment: int) -> float:
         return float(self.time_s[self.segment == segment].mean())
 
-    def of(self, wanted: Array) -> "Track":
+    def of(self, wanted: Array) -> "PhaseTrack":
         """Only the times in `wanted` [segment]."""
         kept = wanted[self.segment]
         arrays = self.phase[:, kept], self.thermal_variance[:, kept], self.retained[:, kept]
-        return Track(self.time_s[kept], self.segment[kept], *arrays, self.scan_phase)
+        return PhaseTrack(self.time_s[kept], self.segment[kept], *arrays, self.scan_phase)
 
 
 def phasors(phase: Array) -> Array:
@@ -61,7 +61,7 @@ class TrackBuilder:
         self._observing = observing
         self._antennas = int(observing.sum())
         self._source = source_of_segment
-        self._pieces: list[Track] = []
+        self._pieces: list[PhaseTrack] = []
         self._scan_sums: dict[int, Array] = {}  # by segment, [case, baseline]
         # Each of these is by source; the first also by case.
         self._signal: dict[tuple[int, int], Statistic] = defaultdict(Statistic)
@@ -93,7 +93,7 @@ class TrackBuilder:
         variance = _share_of_baseline(variance, present)
         solved_s = timing.add_up(time_s, averaged) / timing.add_up(np.ones(len(time_s)), averaged)
         if (kept := present >= 2).any():
-            piece = Track(
+            piece = PhaseTrack(
                 time_s=solved_s[kept],
                 segment=np.full(kept.sum(), segment),
                 phase=self._widen(phase[:, kept]),
@@ -123,7 +123,7 @@ class TrackBuilder:
         """The sources that are neither a point nor like their model."""
         return {each for each in self._detected if source.is_resolved(self._structure[each], self._power[each])}
 
-    def track(self) -> Track | None:
+    def track(self) -> PhaseTrack | None:
         """Without the sources that are lost in noise. None if nothing could be solved."""
         detected = self._detected
         pieces = [piece for piece in self._pieces if self._source[piece.segment[0]] in detected]
@@ -131,7 +131,7 @@ class TrackBuilder:
             return None
         pieces.sort(key=lambda piece: piece.time_s[0])
         segment = np.concatenate([piece.segment for piece in pieces])
-        return Track(
+        return PhaseTrack(
             time_s=np.concatenate([piece.time_s for piece in pieces]),
             segment=segment,
             phase=np.concatenate([piece.phase for piece in pieces], axis=1),

@@ -12,7 +12,7 @@ from ..maths.stretches import Stretches
 from ..prepare import phases
 from ..records import Array
 from . import gains
-from .scans import Series, Solutions
+from .scans import Solutions, SpwSeries
 from .turns import turns_lost
 
 # Physical priors
@@ -28,7 +28,7 @@ STEADY_RAD = 0.02  # no scan counts as steadier
 STAND_IN_S = 15.0  # for so long, the nearest change stands in for one that is unknown
 
 
-def by_power_alone(series: Series, solutions: Solutions, count_turns: bool = False) -> Array:
+def by_power_alone(series: SpwSeries, solutions: Solutions, count_turns: bool = False) -> Array:
     """T [time, antenna] where only interpolated solutions had been applied: W less its own interpolated means.
 
     With `count_turns`, those means go the way round that the old solutions went, which is for when A is unknown.
@@ -40,7 +40,7 @@ def by_power_alone(series: Series, solutions: Solutions, count_turns: bool = Fal
     return gains.gain_of(np.nan_to_num(series.rad_per_m * series.path_m - between))
 
 
-def by_exchange(series: Series, solutions: Solutions, ratio: float = 1.0) -> Array:
+def by_exchange(series: SpwSeries, solutions: Solutions, ratio: float = 1.0) -> Array:
     """T [time, antenna, pol] by the whole formula. `ratio` scales solutions that come from another spw."""
     change = series.exchange
     for pol in range(change.shape[2]):
@@ -50,7 +50,7 @@ def by_exchange(series: Series, solutions: Solutions, ratio: float = 1.0) -> Arr
 
 
 def source_change(
-    series: Series, solutions: Solutions, segment: Array, radiometer: bool, ratio: float | None = None
+    series: SpwSeries, solutions: Solutions, segment: Array, radiometer: bool, ratio: float | None = None
 ) -> Array:
     """T [time, antenna, pol] for one source of a restored set, with no gain unknown.
 

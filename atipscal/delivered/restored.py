@@ -16,9 +16,9 @@ from ..records import Array
 from . import change, gains
 from .applied import any_applied, applied_gains, bends
 from .grid import Grid
-from .scans import Series, Solutions, solve_scans
+from .scans import Solutions, SpwSeries, solve_scans
 from .sources import Sources
-from .trial import Trial, try_on_target
+from .trial import CoherenceTrial, try_on_target
 
 # Decision thresholds
 AS_ROUGH = 1.3  # a calibrator whose change is no rougher than so many times the targets' was calibrated as they were
@@ -65,7 +65,7 @@ class RestoredExecution:
         self._runs = runs[on_sky & np.isin(self._sources.of_field[runs.field], needed)]
         self._ranked = by_richness(self._observation, self._runs, inputs.channels)
         self._solutions: dict[tuple[int, int], Solutions | None] = {}  # by description and calibrator
-        self._trials: dict[int, Trial] = defaultdict(Trial)  # by target
+        self._trials: dict[int, CoherenceTrial] = defaultdict(CoherenceTrial)  # by target
         self._self_calibrated: set[int] = set()
         self._roughness: dict[bool, list[float]] = {True: [], False: []}  # of the change, by whether on a calibrator
         self.radiometer: bool | None = None  # whether a radiometer's correction had been applied
@@ -109,7 +109,7 @@ class RestoredExecution:
         if not self.radiometer or not on_calibrator < AS_ROUGH * on_target:
             return False
         solved = [solutions for solutions in self._solutions.values() if solutions is not None]
-        return sum((one.trial for one in solved if one.calibrated and not one.each_integration), Trial()).harms
+        return sum((one.trial for one in solved if one.calibrated and not one.each_integration), CoherenceTrial()).harms
 
     def _rad_per_m(self, description: int) -> float:
         return self._ours.rad_per_m.get(self._observation.descriptions[description].spw, 0.0)
@@ -118,12 +118,12 @@ class RestoredExecution:
         grid = Grid.of(self._observation, self._runs[self._runs.description == description])
         return grid.only(self._schedule.observing[grid.one] & self._schedule.observing[grid.two])
 
-    def _series(self, description: int) -> Series:
+    def _series(self, description: int) -> SpwSeries:
         grid = self._grid(description)
         path_m, has_power = self._ours.path_at(grid.time_s, grid.integration_s)
         on_source = self._schedule.on_source(grid.time_s, grid.integration_s)
         applied = applied_gains(grid, DATA_COLUMNS[self._datacolumn])
-        return Series(grid, self._rad_per_m(description), path_m, has_power, on_source, applied)
+        return SpwSeries(grid, self._rad_per_m(description), path_m, has_power, on_source, applied)
 
     def _note_what_was_applied(self, grid: Grid, applied: Array) -> None:
         """A radiometer's correction bends the applied phase on every source, and self-calibration on a target alone."""
@@ -140,7 +140,7 @@ class RestoredExecution:
         elif self.radiometer is None:
             self.radiometer = bends_on(targets)
 
-    def _change(self, series: Series, tried: bool) -> Change:
+    def _change(self, series: SpwSeries, tried: bool) -> Change:
         grid, restored = series.grid, self._datacolumn == "corrected"
         if restored:
             self._note_what_was_applied(grid, series.applied)
@@ -166,7 +166,9 @@ class RestoredExecution:
             self.polarisations_differ |= bool((np.abs(gain[..., pol] - gain[..., 0]) > POLS_DIFFER_RAD).any())
         return gain
 
-    def _by_calibrators(self, source: int, series: Series, whole: Series, calibrators: tuple[int, ...]) -> Array | None:
+    def _by_calibrators(
+        self, source: int, series: SpwSeries, whole: SpwSeries, calibrators: tuple[int, ...]
+    ) -> Array | None:
         """The change [time, antenna, pol] of a source's `series`, by the solutions in its `whole` spw or another."""
         here = whole.grid.description
         for description in [here, *(other for other in self._ranked if other != here and self._rad_per_m(other))]:
@@ -186,7 +188,7 @@ class RestoredExecution:
         segment = self._schedule.segment_at(series.grid.time_s)
         return change.source_change(series, solutions, segment, self.radiometer is not False, ratio)
 
-    def _solve(self, description: int, calibrator: int, at_hand: Series) -> Solutions | None:
+    def _solve(self, description: int, calibrator: int, at_hand: SpwSeries) -> Solutions | None:
         """A calibrator's solutions in one spw, if it has data there."""
         if (description, calibrator) not in self._solutions:
             fitted, source_of = self._execution.fitted, self._sources.of_field
@@ -199,7 +201,7 @@ class RestoredExecution:
             self._solutions[description, calibrator] = solutions
         return self._solutions[description, calibrator]
 
-    def _note_roughness(self, series: Series, on_calibrator: Array) -> None:
+    def _note_roughness(self, series: SpwSeries, on_calibrator: Array) -> None:
         grid, exchange = series.grid, series.exchange[..., 0]
         for kind, roughness in self._roughness.items():
             times = on_calibrator == kind

@@ -11,11 +11,11 @@ from . import gains
 from .applied import any_applied
 from .grid import Grid, weighted_sums
 from .residual import ABSORBED_SHARE, residual
-from .trial import Trial, try_change
+from .trial import CoherenceTrial, try_change
 
 
 @dataclass(frozen=True)
-class Series:
+class SpwSeries:
     """One spw of `vis`, integration by integration."""
 
     grid: Grid
@@ -25,9 +25,9 @@ class Series:
     on_source: Array  # [time, antenna]
     applied: Array  # [time, antenna, pol], unit gains; zero where flagged
 
-    def during(self, times: Array) -> "Series":
+    def during(self, times: Array) -> "SpwSeries":
         arrays = self.path_m, self.has_power, self.on_source, self.applied
-        return Series(self.grid.during(times), self.rad_per_m, *(values[times] for values in arrays))
+        return SpwSeries(self.grid.during(times), self.rad_per_m, *(values[times] for values in arrays))
 
     @property
     def exchange(self) -> Array:
@@ -46,7 +46,7 @@ class Solutions:
     drift_rad_s: Array  # [scan, 2, antenna]: the rate of the phase that our correction leaves, in each half of the scan
     calibrated: bool  # whether any phase had been applied to it
     each_integration: bool  # whether it had been solved so
-    trial: Trial  # of the exchange, inside its scans
+    trial: CoherenceTrial  # of the exchange, inside its scans
 
     @classmethod
     def joined(cls, parts: list["Solutions"]) -> "Solutions":
@@ -59,11 +59,11 @@ class Solutions:
             **{name: join(name) for name in ("time_s", "gain", "path_m", "has_power", "drift_rad_s")},
             calibrated=all(part.calibrated for part in parts),
             each_integration=bool(np.mean([part.each_integration for part in parts]) > 0.5),
-            trial=sum((part.trial for part in parts), Trial()),
+            trial=sum((part.trial for part in parts), CoherenceTrial()),
         )
 
 
-def solve_scans(series: Series, datacolumn: str, channels: Array) -> Solutions | None:
+def solve_scans(series: SpwSeries, datacolumn: str, channels: Array) -> Solutions | None:
     """`series` holds one calibrator, whose calibrated visibilities R are in `datacolumn`. None if all is flagged.
 
         G = arg sum_t R exp(-i (W - A))
@@ -99,7 +99,7 @@ def without_new_noise(excess: Array, variance: Array) -> Array:
     return np.broadcast_to(mean * np.maximum(1 - noise_share, 0), excess.shape)
 
 
-def _solve_scan(series: Series, sums: Array, weight: Array) -> tuple[Solutions, Array, Array] | None:
+def _solve_scan(series: SpwSeries, sums: Array, weight: Array) -> tuple[Solutions, Array, Array] | None:
     """The scan with M as its gain, then r and its variance [antenna, pol]. The sums are [time, baseline, pol]."""
     antennas, time_s = series.grid.antennas, series.grid.time_s
     exchange = np.where(series.on_source[..., None], series.exchange, 0)
@@ -133,7 +133,7 @@ def _solve_scan(series: Series, sums: Array, weight: Array) -> tuple[Solutions, 
     return solutions, excess, np.broadcast_to(variance[:, None], excess.shape)
 
 
-def _solved_path_m(series: Series, weight: Array) -> Array:
+def _solved_path_m(series: SpwSeries, weight: Array) -> Array:
     """[antenna]: the mean path by `weight` [time, baseline], taken as gaincal takes it: over phasors on baselines."""
     antennas = series.grid.antennas
     mean_m = nanstats.mean(series.path_m, axis=0, weight=phases.per_antenna(weight, antennas))

@@ -50,7 +50,7 @@ class Imaged:
 
 
 @dataclass(frozen=True)
-class Track:
+class ImagedTrack:
     length_m: Array  # [baseline]
     time_s: Array  # [integration], on the target
     cases: dict[str, Imaged]
@@ -72,7 +72,7 @@ def longest_usable_m(length_m: Array, coherence: Array) -> float:
     return float(length_m[length_m < first_bad_m].max(initial=0))
 
 
-def observe(radius_m: float, scratch: Path, cases: Iterable[str] = CASES) -> Track:
+def observe(radius_m: float, scratch: Path, cases: Iterable[str] = CASES) -> ImagedTrack:
     stem = f"radius{radius_m:.0f}"
     vis = scratch / f"{stem}.ms"
     truth = simulate(replace(SCENE, radius_m=radius_m), vis)
@@ -87,7 +87,7 @@ def observe(radius_m: float, scratch: Path, cases: Iterable[str] = CASES) -> Tra
         score.calibrate(truth, vis, caltables)
         time_s, visibility = _target(vis, truth)
         imaged[case] = Imaged(_image(vis, scratch / f"{stem}-{case}", length_m.max()), visibility)
-    return Track(length_m, time_s, imaged)
+    return ImagedTrack(length_m, time_s, imaged)
 
 
 def cell_arcsec(longest_m: float) -> float:

@@ -46,7 +46,7 @@ def correlation(records: list[Record]) -> Figure:
     return figure
 
 
-def final_test(tracks: list[imaging.Track]) -> Figure:
+def final_test(tracks: list[imaging.ImagedTrack]) -> Figure:
     figure = Figure((11, 6.2), DPI, layout="constrained")
     halves = figure.add_gridspec(1, 2, width_ratios=(6, 5))
     images, coherence = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
@@ -63,7 +63,7 @@ def final_test(tracks: list[imaging.Track]) -> Figure:
     return figure
 
 
-def before_and_after(track: imaging.Track) -> Figure:
+def before_and_after(track: imaging.ImagedTrack) -> Figure:
     """The target's phase on the baseline of median length, and its image."""
     figure = Figure((9.5, 5.6), DPI, layout="constrained")
     rows = figure.subplots(2, 2, width_ratios=(2.4, 1), sharex="col")
@@ -102,7 +102,7 @@ def _image(axes: Axes, imaged: imaging.Imaged) -> None:
     axes.set(xticks=[], yticks=[])
 
 
-def _coherence(axes: Axes, tracks: list[imaging.Track]) -> None:
+def _coherence(axes: Axes, tracks: list[imaging.ImagedTrack]) -> None:
     length_m = np.concatenate([track.length_m for track in tracks])
     for case, label in imaging.CASES.items():
         coherence = np.concatenate([track.cases[case].coherence for track in tracks])

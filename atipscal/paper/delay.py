@@ -47,7 +47,7 @@ class Delay:
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _Candidate:
     delay: Delay
     evidence: float  # chi-square by which the power explains the phase
     bands: int
@@ -74,11 +74,11 @@ def measure(
     def spectra(lag: float) -> tuple[Array, Array]:
         return _spectra(calibrator, calibrator.sample(power_and_rate, time_s - lag, segment, cadence_s))
 
-    def best_of(lags_s: Iterable[float], constants_s: Array) -> _Trial:
+    def best_of(lags_s: Iterable[float], constants_s: Array) -> _Candidate:
         trials = (_best_constant(*spectra(float(lag)), float(lag), constants_s) for lag in lags_s)
         return max(trials, key=lambda trial: trial.evidence)
 
-    def search(constants_s: Array) -> _Trial:
+    def search(constants_s: Array) -> _Candidate:
         if lag_s is not None:
             return best_of([lag_s], constants_s)
         best = best_of(np.arange(-LONGEST_DELAY_S, LONGEST_DELAY_S + 1), constants_s)
@@ -125,7 +125,7 @@ def _spectra(calibrator: Calibrator, sampled: Array) -> tuple[Array, Array]:
     return total, np.bincount(band, np.concatenate(counts))
 
 
-def _best_constant(spectra: Array, counts: Array, lag_s: float, constants_s: Array) -> _Trial:
+def _best_constant(spectra: Array, counts: Array, lag_s: float, constants_s: Array) -> _Candidate:
     """The one of `constants_s` with the most evidence = -sum over the bands of (values ln(1 - coherence^2)).
 
     Undoing a time constant adds that much of the power's rate, so one set of spectra serves for all of them.
@@ -139,4 +139,4 @@ def _best_constant(spectra: Array, counts: Array, lag_s: float, constants_s: Arr
     either_sign = [np.clip(sign * coherence, 0, HIGHEST_COHERENCE) for sign in (1, -1)]
     evidence = np.max([-np.log1p(-(signed**2)) @ values for signed in either_sign], axis=0)
     best = int(np.argmax(evidence))
-    return _Trial(Delay(lag_s, round(float(constants_s[best]), 6)), float(evidence[best]), int((values > 0).sum()))
+    return _Candidate(Delay(lag_s, round(float(constants_s[best]), 6)), float(evidence[best]), int((values > 0).sum()))

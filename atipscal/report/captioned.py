@@ -8,7 +8,7 @@ import numpy as np
 from ..maths.stretches import Stretches
 from ..records import Array
 from . import plots
-from .content import Content, Origins, PowerSeries, Predicted, Result, Series, Subject, TablePhase
+from .content import Content, Origins, PhaseSeries, PowerSeries, Predicted, Result, Subject, TablePhase
 from .drawing import Columns, Plot
 from .markup import printable
 from .words import frequencies
@@ -50,11 +50,11 @@ def _names(names: Sequence[str]) -> Array:
     return np.array([printable(name) for name in names])
 
 
-def _baselines(series: Series) -> str:
+def _baselines(series: PhaseSeries) -> str:
     return f"{len(series.labels)} baselines" if len(series.labels) > 1 else "one baseline"
 
 
-def _against_time(subject: Subject, series: Series, power: PowerSeries | None, cases: Sequence[str]) -> Plot:
+def _against_time(subject: Subject, series: PhaseSeries, power: PowerSeries | None, cases: Sequence[str]) -> Plot:
     caption = f"Scans side by side, with no gain solution taken out; {series.scope}."
     if series.on_calibrators:
         where = " in vis, without the delivered calibration," if subject.on_split else ""
@@ -83,7 +83,7 @@ def _against_time(subject: Subject, series: Series, power: PowerSeries | None, c
     return Plot("phase_against_time", title, caption, partial(plots.against_time, series, power, cases), numbers)
 
 
-def _against_power(series: Series, power: PowerSeries) -> Plot:
+def _against_power(series: PhaseSeries, power: PowerSeries) -> Plot:
     caption = (
         f"The mean over the bands of {power.description}, on {_baselines(series)}; {series.scope}. The correlation is "
         f"{power.correlation:.2f}. Noise in the power makes the points lie flatter than the true slope."
@@ -106,7 +106,7 @@ def _against_power(series: Series, power: PowerSeries) -> Plot:
     return Plot("phase_against_power", "Phase against power", caption, draw, numbers)
 
 
-def _structure_function(series: Series, cases: Sequence[str]) -> Plot:
+def _structure_function(series: PhaseSeries, cases: Sequence[str]) -> Plot:
     caption = (
         f"How far the phase moves in a given time, on {_baselines(series)}; {series.scope}. Gain solutions remove "
         "what is slower than the calibrator cycle. Only the table can remove the rest."

@@ -50,7 +50,7 @@ class Subject:
 
 
 @dataclass(frozen=True)
-class Series:
+class PhaseSeries:
     """Phase against time on some baselines of one spw and execution."""
 
     scope: str  # says which
@@ -66,7 +66,7 @@ class Series:
 
 @dataclass(frozen=True)
 class PowerSeries:
-    """The difference in power on the baselines and at the times of a `Series`. Slopes are degrees per `unit`."""
+    """The difference in power on the baselines and at the times of a `PhaseSeries`. Slopes are degrees per `unit`."""
 
     description: str
     unit: str
@@ -115,7 +115,7 @@ class Predicted:
 class Content:
     """What the plots show, beyond the result dicts."""
 
-    series: Series | None = None
+    series: PhaseSeries | None = None
     power: PowerSeries | None = None
     no_power: str = ""  # why there is none
     table: TablePhase | None = None

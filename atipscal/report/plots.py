@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from ..maths.stretches import Stretches
 from ..records import Array
-from .content import Origins, PowerSeries, Predicted, Series, TablePhase
+from .content import Origins, PhaseSeries, PowerSeries, Predicted, TablePhase
 from .markup import printable
 
 # Limits for speed and memory
@@ -53,7 +53,7 @@ def _points(count: int) -> dict[str, Any]:
     return {"markersize": 2.5 if many else 4.5, "markeredgewidth": 0, "alpha": 0.8, "rasterized": many}
 
 
-def against_time(series: Series, power: PowerSeries | None, cases: Sequence[str]) -> Figure:
+def against_time(series: PhaseSeries, power: PowerSeries | None, cases: Sequence[str]) -> Figure:
     figure, panels = _panels(len(series.shown), 1, 0.65 + 1.0 * len(series.shown), sharex=True)
     scans = Stretches.of(series.scan[:MOST_TIMES])
     starts = scans.first[1:]
@@ -82,14 +82,14 @@ def against_time(series: Series, power: PowerSeries | None, cases: Sequence[str]
     return figure
 
 
-def power_and_phase(series: Series, power: PowerSeries) -> tuple[Array, Array]:
+def power_and_phase(series: PhaseSeries, power: PowerSeries) -> tuple[Array, Array]:
     """The points [point] of the plot against power."""
     good = np.isfinite(power.values)
     step = int(good.sum()) // MOST_POINTS + 1
     return power.values[good][::step], series.phase_deg[0][good][::step]
 
 
-def against_power(series: Series, power: PowerSeries) -> Figure:
+def against_power(series: PhaseSeries, power: PowerSeries) -> Figure:
     figure, (axes,) = _panels(1, 1, 3.4)
     difference, phase_deg = power_and_phase(series, power)
     size = 3 if len(difference) > MOST_POINTS / 4 else 6
@@ -120,7 +120,7 @@ def rms_by_baseline(panel_points: Mapping[str, tuple[Array, Array]], cases: Sequ
     return figure
 
 
-def structure_function(series: Series, cases: Sequence[str]) -> Figure:
+def structure_function(series: PhaseSeries, cases: Sequence[str]) -> Figure:
     figure, (axes,) = _panels(1, 1, 3.0)
     for case, values, (colour, marker) in zip(cases, np.maximum(series.structure_deg, 1e-3), CASE_STYLES):
         axes.loglog(series.lag_s, values, marker=marker, markersize=4, color=colour, label=f"phase {case}".strip())

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from atipscal.compare import residuals, scatter
 from atipscal.compare.scatter import Residuals, Tally
-from atipscal.compare.track import Track, TrackBuilder
+from atipscal.compare.track import PhaseTrack, TrackBuilder
 from atipscal.maths import angles, nanstats
 from atipscal.prepare import phases
 from atipscal.records import Schedule
@@ -197,7 +197,9 @@ def test_a_check_source_takes_the_calibrator_that_is_revisited():
     """Source 0 is seen once, right before the check scan; source 1 drifts across it."""
     source, time_s, phase = np.array([1, 0, 2, 1]), np.array([0.0, 45, 50, 100]), np.array([0.0, 2.0, 0.6, 1.0])
     phase = np.stack([np.c_[np.zeros(4), phase]] * 2)
-    track = Track(time_s, np.arange(4), phase, 0 * phase, np.ones((2, 4)), dict(enumerate(phase.transpose(1, 0, 2))))
+    track = PhaseTrack(
+        time_s, np.arange(4), phase, 0 * phase, np.ones((2, 4)), dict(enumerate(phase.transpose(1, 0, 2)))
+    )
     schedule = Schedule(time_s - 1, time_s + 1, source, source >= 0, source < 2, np.zeros((4, 2)), np.ones(2, bool))
     (scan,) = residuals.on_check(track, schedule, source < 2, source == 2)
     assert scan.phase[0, 0, 1] - scan.phase[0, 0, 0] == pytest.approx(0.1)

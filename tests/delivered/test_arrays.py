@@ -8,7 +8,7 @@ from atipscal.delivered import change, gains, likeness, table
 from atipscal.delivered.likeness import Likeness
 from atipscal.delivered.residual import residual
 from atipscal.delivered.scans import Solutions, without_new_noise
-from atipscal.delivered.trial import Trial, try_change
+from atipscal.delivered.trial import CoherenceTrial, try_change
 from atipscal.delivered.turns import turns_lost
 from atipscal.maths import angles
 from atipscal.maths.stretches import Stretches
@@ -98,7 +98,7 @@ def test_the_calibrator_s_drift_counts_the_turns_that_were_lost():
     assert np.count_nonzero(np.diff(turns, axis=0)) > 3
     slope = -np.diff(means + 2 * np.pi * turns, axis=0, prepend=np.nan, append=np.nan) / 150
     drift = np.stack([slope[:-1], slope[1:]], axis=1) + 0.003 * rng.standard_normal((6, 2, 7))
-    solutions = Solutions(time_s, np.zeros(0), means, np.ones(means.shape), drift, True, False, Trial())
+    solutions = Solutions(time_s, np.zeros(0), means, np.ones(means.shape), drift, True, False, CoherenceTrial())
     assert np.array_equal(turns_lost(means, solutions), turns)
 
 
