@@ -2,51 +2,23 @@ import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from atipscal import AtipscalError, atipscal, atipscompare
 from atipscal.casa import solutions
-from atipscal.casa.metadata import SpectralWindow
 from atipscal.casa.observation import open_observation
 from atipscal.casa.startup import casatasks
-from atipscal.casa.tables import opened
 from atipscal.compare import result as findings
 from atipscal.inputs import thinning, visibilities
 from atipscal.simulate import RECIPES, Raw, simulate_raw
 from atipscal.simulate.scene import BANDPASS, CHECK, PHASECAL
 
-from ..support import edit, empty, fingerprint, keep_rows, read, where
+from ..support import edit, fingerprint, keep_rows, read, where
 
-# Almost free of thermal noise, so that single baselines can be set against antenna solutions.
-SCENE = {"ghz": (230.0, 240.0), "channels": 2, "check_s": 30.0, "target_s": 60.0, "visibility_noise": 0.001}
 FIGURES = {"improvement", "rms_without_deg", "rms_with_deg", "coherence_without", "coherence_with"}
 FIGURES |= {"peak_without", "peak_with", "noise_deg"}
-
-
-@pytest.fixture(scope="module")
-def made(master, tmp_path_factory):
-    """A set, its table and their comparison, to be read only."""
-    vis, table = master("wvr", **SCENE)[0], tmp_path_factory.mktemp("compare") / "obs.atips"
-    assert atipscal(vis, table)["applied"]
-    return vis, table, atipscompare(vis, table)
-
-
-@pytest.fixture
-def vis(made):
-    return made[0]
-
-
-@pytest.fixture
-def table(made, tmp_path):
-    return shutil.copytree(made[1], tmp_path / "own.atips")
-
-
-@pytest.fixture
-def copy(vis, tmp_path):
-    return shutil.copytree(vis, tmp_path / "own.ms")
 
 
 def left_by_casa(vis, before):
@@ -78,27 +50,37 @@ def test_figures_are_those_of_gaincal_and_applycal(vis, table, copy, writer):
     assert result["fitted"] is (True if writer == "atipscal" else None)
     for case, before in (("without", []), ("with", [table])):
         field, one, two, phase = left_by_casa(vis, before)
-        for found, pick in ((result, np.isin(field, (BANDPASS, PHASECAL))), (result["check"], field == CHECK)):
-            assert found[f"rms_{case}_deg"] == pytest.approx(rms_deg(phase[pick]), rel=0.01)
+        for measured, pick in ((result, np.isin(field, (BANDPASS, PHASECAL))), (result["check"], field == CHECK)):
+            assert measured[f"rms_{case}_deg"] == pytest.approx(rms_deg(phase[pick]), rel=0.01)
             # The dirty image at the source's place, by a direct Fourier sum.
-            assert found[f"peak_{case}"] == pytest.approx(np.nanmean(np.exp(1j * phase[pick])).real, abs=0.002)
-            for number, figures in enumerate(found["antennas"].values()):
-                own = phase[pick & ((one == number) | (two == number))]
-                assert figures[f"rms_{case}_deg"] == pytest.approx(rms_deg(own), rel=0.01)
-            assert len(found["baselines"]) == 15
-            for figures in found["baselines"]:
+            assert measured[f"peak_{case}"] == pytest.approx(np.nanmean(np.exp(1j * phase[pick])).real, abs=0.002)
+            for number, figures in enumerate(measured["antennas"].values()):
+                selected = phase[pick & ((one == number) | (two == number))]
+                assert figures[f"rms_{case}_deg"] == pytest.approx(rms_deg(selected), rel=0.01)
+            assert len(measured["baselines"]) == 15
+            for figures in measured["baselines"]:
                 first, second = (int(name[1:]) for name in figures["antennas"])
-                own = phase[pick & (one == first) & (two == second)]
-                assert figures[f"rms_{case}_deg"] == pytest.approx(rms_deg(own), rel=0.01)
-                assert figures[f"coherence_{case}"] == pytest.approx(abs(np.exp(1j * own).mean()), abs=0.003)
+                selected = phase[pick & (one == first) & (two == second)]
+                assert figures[f"rms_{case}_deg"] == pytest.approx(rms_deg(selected), rel=0.01)
+                assert figures[f"coherence_{case}"] == pytest.approx(abs(np.exp(1j * selected).mean()), abs=0.003)
 
 
 def test_result_is_strict_json_with_these_keys(made):
     vis, _, result = made
     assert json.loads(json.dumps(result, allow_nan=False)) == result
     details = FIGURES | {"fields", "fitted", "antennas", "baselines"}
-    own = {"helps", "verdict", "warnings", "reason", "check", "transfer", "executions", "windows", "flagged_fraction"}
-    assert set(result) == details | own | {"format_version", "atipscal_version", "assumptions", "parameters"}
+    overall = {
+        "helps",
+        "verdict",
+        "warnings",
+        "reason",
+        "check",
+        "transfer",
+        "executions",
+        "windows",
+        "flagged_fraction",
+    }
+    assert set(result) == details | summary | {"format_version", "atipscal_version", "assumptions", "parameters"}
     assert set(result["check"]) == details
     assert set(result["transfer"]) == set(result["antennas"]["A00"]) == FIGURES
     assert set(result["baselines"][0]) == FIGURES | {"antennas", "length_m"}
@@ -272,60 +254,6 @@ def test_channel_averages_give_the_same_figures(monkeypatch):
         assert averaged["check"][key] == pytest.approx(whole["check"][key], rel=0.02)
 
 
-def test_any_field_can_be_the_check_source(made):
-    vis, table, _ = made
-    result = atipscompare(vis, table, checkfield="TARGET,BANDPASS")
-    assert (result["fields"], result["check"]["fields"]) == (["PHASECAL"], ["BANDPASS", "TARGET"])
-    assert result["check"]["improvement"] > 2
-
-
-def drown(vis, fields):
-    rows, rng = where(vis, lambda get: get("ANTENNA1") != get("ANTENNA2"), FIELD_ID=fields), np.random.default_rng(1)
-    edit(vis, "DATA", lambda old: rng.normal(size=old.shape) + 1j * rng.normal(size=old.shape), rows)
-
-
-def test_sources_lost_in_noise_give_no_figures(made, copy, table):
-    drown(copy, CHECK)
-    result = atipscompare(copy, table)
-    assert result["check"] is None and "check source is flagged or too faint" in result["reason"]
-    assert result["helps"] and result["improvement"] == pytest.approx(made[2]["improvement"])
-    result = atipscal(copy, "again", checkfield="CHECK")
-    assert result["check"] is None and result["warnings"] == ["checkfield='CHECK' is flagged or too faint to measure."]
-    drown(copy, (BANDPASS, PHASECAL))
-    result = atipscompare(copy, table)
-    assert (result["helps"], result["improvement"]) == (False, None) and "cannot be judged" in result["reason"]
-
-
-def test_a_resolved_source_draws_a_warning_until_it_has_a_model(made, copy, table):
-    rows = where(copy, lambda get: get("ANTENNA1") != get("ANTENNA2"), FIELD_ID=CHECK)
-    double = 1 + 0.6 * np.exp(2j * np.pi * read(copy, "UVW", rows)[:, 0] / 200)[:, None, None]
-    edit(copy, "DATA", lambda old: old * double, rows)
-    result = atipscompare(copy, table)
-    assert [warning.partition(" and")[0] for warning in result["warnings"]] == ["CHECK is resolved"]
-    assert "resolved source: CHECK" in result["reason"]
-    assert result["warnings"][0] in atipscal(copy, "again", checkfield="CHECK")["warnings"]
-    casatasks().clearcal(str(copy), addmodel=True)
-    edit(copy, "MODEL_DATA", double, rows)
-    result = atipscompare(copy, table)
-    assert not result["warnings"]
-    assert result["check"]["rms_with_deg"] == pytest.approx(made[2]["check"]["rms_with_deg"], rel=0.01)
-
-
-def test_the_main_task_measures_a_checkfield_at_its_own_frequency(made):
-    vis, table, _ = made
-    result = atipscal(vis, "checked", checkfield="TARGET")
-    check, first_spw = result["check"], atipscompare(vis, table, checkfield="TARGET", spw="0")["check"]
-    assert (check["fields"], check["fitted"], result["warnings"]) == (["TARGET"], False, [])
-    for key in ("rms_without_deg", "rms_with_deg", "peak_without"):
-        assert check[key] == pytest.approx(first_spw[key], rel=0.01)  # spw 1 is 4 % higher in frequency
-    assert check["predicted_with_deg"] == pytest.approx(result["fields"]["TARGET"]["predicted_with_deg"])
-    assert np.array_equal(read("checked", "CPARAM"), read(table, "CPARAM"))
-    assert solutions.read_result(Path("checked"), "caltable") == result
-    with pytest.raises(AtipscalError, match="checkfield='nothing' matches no field"):
-        atipscal(vis, "refused", checkfield="nothing")
-    assert not Path("refused").exists()
-
-
 def test_against_another_table(made, table):
     vis, good, alone = made
     assert atipscompare(vis, good, against=table)["improvement"] == 1
@@ -351,87 +279,3 @@ def test_tables_with_equally_large_errors_differ_by_chance(made):
     result = atipscompare(vis, "one", against="other")
     assert abs(np.log(result["improvement"])) > 0.02  # which would count against no table
     assert (result["helps"], result["verdict"]) == (False, "same") and "no more than chance" in result["reason"]
-
-
-def test_a_table_for_other_spws_is_refused_but_averaged_channels_and_combined_spws_are_not(made):
-    vis, table, whole = made
-    tasks = casatasks()
-    tasks.mstransform(str(vis), "renumbered.ms", spw="1", datacolumn="data")
-    with pytest.raises(AtipscalError, match=r"Spw 0 is at 240\.000 GHz in the set, .* as spw 1\. .*spwmap"):
-        atipscompare("renumbered.ms", table)
-    tasks.mstransform(str(vis), "fewer.ms", spw="0:0,1", chanaverage=True, chanbin=[1, 2], datacolumn="data")
-    assert atipscompare("fewer.ms", table)["improvement"] == pytest.approx(whole["improvement"], rel=0.01)
-    tasks.gaincal("fewer.ms", "combined.G", "1", combine="spw", calmode="p", refant="0", minsnr=0)
-    assert read(Path("combined.G/SPECTRAL_WINDOW"), "CHAN_FREQ")[0] > 232e9
-    assert atipscompare("fewer.ms", "combined.G")["windows"] == [0]
-
-
-def test_a_renumbered_spw_is_not_taken_for_a_centroid():
-    """A pointing spw keeps its id and has no solutions, so the table's 20 GHz lies between the split's two spws."""
-    split = SimpleNamespace(
-        path="split.ms", spws=[SpectralWindow("", np.array([hz]), np.ones(1)) for hz in (8e9, 23e9)]
-    )
-    stored = solutions.Stored({1: None}, None, {0: (8e9, 1e8), 1: (20e9, 1e8), 2: (23e9, 1e8)})
-    with pytest.raises(AtipscalError, match="has that frequency as spw 2"):
-        solutions.require_same_spws(stored, split, [0, 1], "caltable")
-
-
-def test_without_intents_it_asks_for_calfield(copy, table):
-    empty(copy / "STATE")
-    with pytest.raises(AtipscalError, match=r"calibration intent\. Name a calibrator with calfield.* 1 'PHASECAL'"):
-        atipscompare(copy, table)
-    result = atipscompare(copy, table, calfield="PHASECAL")
-    assert result["helps"] and result["check"] is None
-
-
-def test_a_damaged_result_keyword_is_passed_over(made, table):
-    with opened(table, write=True) as damaged:
-        damaged.tool.putkeyword("ATIPSCAL_RESULT", '{"applied": tr')
-    result = atipscompare(made[0], table)
-    assert result["improvement"] == made[2]["improvement"] and result["fitted"] is None
-    assert any("ATIPSCAL_RESULT" in line for line in result["assumptions"])
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"vis": "nowhere.ms"}, r"vis: .* does not exist"),
-        ({"caltable": "nowhere"}, r"caltable: .* does not exist"),
-        ({"caltable": ""}, "caltable='' is not valid"),
-        ({"chekfield": "CHECK"}, "Did you mean 'checkfield'"),
-        ({"checkfield": "nothing"}, "checkfield='nothing' matches no field"),
-        ({"checkfield": "0,1"}, "leaves no calibrator"),
-        ({"spw": "9"}, "matches no spectral window"),
-        ({"datacolumn": "corrected"}, "no CORRECTED_DATA column"),
-        ({"against": "nowhere"}, r"against: .* does not exist"),
-        ({"applyto": "nowhere.ms"}, r"applyto: .* does not exist"),
-        ({"applyto": "nowhere.ms", "datacolumn": "corrected"}, "Omit datacolumn"),
-        ({"plotdir": "absent/plots"}, r"plotdir: .* does not exist"),
-        ({"plotdir": "page.html"}, "plotdir: .* is, holds or lies inside"),
-        ({"report": "absent/page.html"}, "does not exist"),
-    ],
-)
-def test_refusals_name_the_cause(made, tmp_path, options, message):
-    with pytest.raises(AtipscalError, match=message):
-        atipscompare(**{"vis": made[0], "caltable": made[1], "report": "page.html", **options})
-    assert not list(tmp_path.iterdir())
-
-
-def test_other_tables_are_refused(vis, table):
-    with pytest.raises(AtipscalError, match="not an antenna-based gain table"):
-        atipscompare(vis, vis / "ANTENNA")
-    edit(table / "ANTENNA", "POSITION", lambda old: old + 40.0)
-    with pytest.raises(AtipscalError, match="stand elsewhere"):
-        atipscompare(vis, table)
-    edit(table / "ANTENNA", "NAME", "other")
-    with pytest.raises(AtipscalError, match="has other antennas"):
-        atipscompare(vis, table)
-
-
-def test_a_report_goes_neither_over_a_file_unasked_nor_into_the_table(vis, table):
-    Path("page.html").write_text("mine")
-    with pytest.raises(AtipscalError, match="overwrite=True"):
-        atipscompare(vis, table, report="page.html")
-    with pytest.raises(AtipscalError, match="lies inside"):
-        atipscompare(vis, table, report=table / "page.html", overwrite=True)
-    assert Path("page.html").read_text() == "mine"

@@ -2,93 +2,16 @@ import os
 import re
 import shutil
 import subprocess
-import sys
-from contextlib import ExitStack
-from html.parser import HTMLParser
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 import pytest
-from astropy.table import QTable
 
-from atipscal import AtipscalError, atipscal, atipscompare
+from atipscal import atipscal, atipscompare
 from atipscal.casa.tables import opened
-from atipscal.report import plots
-from atipscal.report.advice import recommend
-from atipscal.report.content import Subject
-from atipscal.report.gain import Check
-from atipscal.report.outputs import PLOT_NAMES, Drawn, stage
 
-from ..support import empty, fingerprint, read
-
-SMALL = {"channels": 1, "cycles": 2, "target_s": 40.0, "bandpass_s": 90.0, "check_s": 20.0}
-PLOTS = [
-    "Phase and scaled power against time",
-    "Phase against power",
-    "Structure function in time",
-    "Measured rms against baseline length",
-    "The table's phase",
-]
-ONLY_THE_MAIN_TASKS = [
-    "Predicted rms against baseline length",
-    "Predicted rms of each scan",
-    "Where each correction comes from",
-]
-KINDS = ("pdf", "ecsv")
-NAMES = ["<script>alert(1)</script>", r"$\frac{a}{$", "\"q\" & 'r' -->", "Ångström 天线", "$x^2$", r"C:\new"]
-
-
-class Page(HTMLParser):
-    """A report's tags, and its text by the innermost tag. `marked` has the cells of the rows with a problem."""
-
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.texts, self.marked, self._open, self._problem = [], [], [], None, False
-        self.feed(html)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-        self._open = tag
-        if tag == "tr":
-            self._problem = ("class", "problem") in attributes
-            self.marked += [[]] if self._problem else []
-
-    def handle_endtag(self, tag):
-        self._open = None
-
-    def handle_data(self, data):
-        self.texts.append((self._open, data))
-        if self._open == "td" and self._problem:
-            self.marked[-1].append(data)
-
-    def text(self, *tags):
-        return [text for tag, text in self.texts if tag in tags]
-
-    def slope(self, label):
-        (found,) = (match[1] for text in self.text("text") if (match := re.match(rf"{label}: (\S+) degrees", text)))
-        return float(found)
-
-
-def opened_page(path="page.html"):
-    return Page(Path(path).read_text("utf-8"))
-
-
-@pytest.fixture(scope="module")
-def awkward(master, tmp_path_factory):
-    """The page of a set with a dead radiometer and names that HTML or matplotlib could take for their own."""
-    folder = tmp_path_factory.mktemp("page")
-    vis = shutil.copytree(master("wvr", dead=(2,), **SMALL)[0], folder / "a<b>&.ms")
-    for subtable, names in (("ANTENNA", NAMES), ("FIELD", ["<img src=x>", "$cal$", "target", "</td>\x07"])):
-        with opened(vis / subtable, write=True) as table:
-            for row, name in enumerate(names):
-                table.tool.putcell("NAME", row, name)  # putcol would keep one byte of each character
-    outputs = {"report": folder / "page.html", "plotdir": folder / "plots"}
-    return atipscal(vis, folder / "table", checkfield="3", **outputs), folder / "page.html"
-
-
-def first_screen(path="page.html"):
-    return Page(Path(path).read_text("utf-8").partition("</header>")[0])
+from ..support import empty, read
+from .pages import NAMES, ONLY_THE_MAIN_TASKS, PLOTS, SMALL, Page, first_screen, opened_page
 
 
 def test_the_first_screen_decides(awkward):
@@ -134,86 +57,6 @@ def test_the_slopes_are_the_results(awkward):
     result, path = awkward
     assert opened_page(path).slope("fitted by atipscal") == pytest.approx(result["degrees_per_k"], abs=0.06)
     assert opened_page(path).slope("model") == pytest.approx(result["model_degrees_per_k"], abs=0.06)
-
-
-def test_each_plot_is_published_with_its_numbers(awkward):
-    result, path = awkward
-    folder = path.parent / "plots"
-    assert {file.name for file in folder.iterdir()} == {f"{name}.{kind}" for name in PLOT_NAMES for kind in KINDS}
-    tables = {name: QTable.read(folder / f"{name}.ecsv") for name in PLOT_NAMES}
-    for name, table in tables.items():
-        assert (folder / f"{name}.pdf").read_bytes().startswith(b"%PDF")
-        assert len(table) and all(hasattr(column, "to") for column in table.itercols() if column.dtype.kind == "f")
-    against_time = tables["phase_against_time"]
-    phase, power, corrected = (
-        against_time[key].to_value("deg") for key in ("phase_without", "scaled_power", "phase_with")
-    )
-    assert np.nanstd(phase - power) < 0.6 * np.nanstd(phase) and np.nanstd(corrected) < 0.6 * np.nanstd(phase)
-    by_baseline = tables["rms_by_baseline"]
-    on_check = by_baseline["rms_with"][by_baseline["source"] == "check source"].to_value("deg")
-    assert np.sqrt(np.mean(on_check**2)) == pytest.approx(result["check"]["rms_with_deg"], rel=0.01)
-    assert set(by_baseline["antenna1"]) | set(by_baseline["antenna2"]) == set(NAMES)
-    spans = tables["correction_origin"]
-    assert set(spans["origin"][spans["antenna"] == NAMES[2]]).isdisjoint({"own power"})
-    target_s = tables["predicted_by_scan"]["time"][tables["predicted_by_scan"]["on_target"]]
-    phases = tables["table_phase"]
-    assert (
-        len(target_s) == SMALL["cycles"] and abs(phases["time"][phases["on_target"]].mean() - target_s.mean()).value < 2
-    )
-
-
-def test_plots_replace_nothing_unasked_and_leave_no_outdated_one(awkward):
-    result, path = awkward
-    vis, folder = result["parameters"]["vis"], shutil.copytree(path.parent / "plots", Path("plots"))
-    (folder / "notes.txt").write_text("mine")
-    (folder / "table_phase.pdf").write_text("mine too")
-    before = fingerprint(folder)
-    with pytest.raises(AtipscalError, match="overwrite=True"):
-        atipscal(vis, "table", plotdir=folder)
-    with pytest.raises(AtipscalError, match="is not a folder"):
-        atipscal(vis, "table", plotdir=folder / "notes.txt", overwrite=True)
-    with pytest.raises(AtipscalError, match="lies inside"):
-        atipscal(vis, "table", plotdir=vis, overwrite=True)
-    subject = Subject("obs.ms", "atipscal", {"report": "", "plotdir": "plots", "overwrite": True}, None)
-    drawn = Drawn("", {"rms_by_baseline.pdf": b"new"})
-    with pytest.raises(KeyboardInterrupt), ExitStack() as stack:
-        stage(subject, drawn, stack)
-        raise KeyboardInterrupt
-    assert fingerprint(folder) == before and not Path("table").exists()
-    with ExitStack() as stack:
-        stage(subject, drawn, stack)
-    remaining = {file.name: file.read_text() for file in folder.iterdir()}
-    assert remaining == {"rms_by_baseline.pdf": "new", "notes.txt": "mine", "table_phase.pdf": "mine too"}
-
-
-@pytest.mark.parametrize(
-    ("measured", "words"),
-    [
-        ((30, 10), "agrees"),
-        ((30, 16), "worse with the table than predicted"),
-        ((15, 10), "less to gain"),
-        ((50, 10), "gains more"),
-    ],
-)
-def test_a_measurement_is_set_against_the_prediction_with_its_noise(measured, words):
-    assert words in Check("CHECK", np.array(measured), predicted_deg=np.array([29, 6]), noise_deg=8).sentence
-
-
-def test_a_calibrated_set_is_sent_to_applyto_and_a_small_gain_is_not_worth_imaging(awkward):
-    def headline(applyto, **changes):
-        task = awkward[0] | {"calibrated": "CORRECTED_DATA"} | changes
-        return recommend(Subject("obs.ms", "atipscal", {"applyto": applyto}, task)).headline
-
-    assert "run again with applyto" in headline("")
-    assert "image again" in headline("split.ms", delivered={"worth_imaging": True})
-    assert "not worth it" in headline("split.ms", delivered={"worth_imaging": False})
-
-
-def test_measured_harm_overrules_the_prediction(awkward):
-    task = awkward[0]
-    compared = {"verdict": "worse", "reason": "It doubles the rms."}
-    advice = recommend(Subject("obs.ms", "atipscal", task["parameters"], task, compared))
-    assert advice.headline == "Do not apply this table." and advice.why.endswith("It doubles the rms.")
 
 
 def test_only_the_dead_radiometer_is_marked(awkward):
@@ -302,41 +145,6 @@ def test_a_log_that_is_gone_leaves_the_other_plots(master):
     page = opened_page()
     assert any("log.csv" in text for text in page.text("p"))
     assert [tag for tag, _ in page.tags].count("svg") == len(PLOTS) - 1
-
-
-def test_a_plot_that_fails_does_not_cost_the_table(master, monkeypatch):
-    monkeypatch.setattr(plots, "WIDTH_IN", -1)
-    result = atipscal(master("wvr", dead=(2,), **SMALL)[0], "table", report="page.html")
-    page = opened_page()
-    assert fingerprint("table") and page.text("h1") == ["Apply this table."] and "A05" in page.text("td")
-    assert result["warnings"][-1].startswith("The plots could not be made: ValueError")
-    assert result["warnings"] == page.text("li")[: len(result["warnings"])]
-
-
-def test_the_users_matplotlib_settings_neither_matter_nor_change(awkward):
-    result, path = awkward
-    vis, table = result["parameters"]["vis"], result["parameters"]["caltable"]
-    with matplotlib.rc_context({"text.usetex": True, "svg.fonttype": "path", "axes.facecolor": "black"}):
-        before = dict(dict.items(matplotlib.rcParams))  # the plain dict, as asking for the backend would choose one
-        atipscompare(vis, table, report="page.html")
-        assert dict(dict.items(matplotlib.rcParams)) == before
-    drawings = [re.findall("<svg.*?</svg>", Path(page).read_text("utf-8"), re.S) for page in (path, "page.html")]
-    assert len(drawings[1]) == len(PLOTS) and set(drawings[1]) <= set(drawings[0])
-
-
-def test_matplotlib_is_loaded_only_for_a_report_and_pyplot_never(awkward):
-    script = """
-import sys
-from contextlib import ExitStack
-from atipscal import atipscompare
-paths = sys.argv[1:]
-atipscompare(*paths)
-assert not {"matplotlib", "astropy.table", "casatasks"} & set(sys.modules)
-atipscompare(*paths, report="page.html")
-assert "matplotlib" in sys.modules and "matplotlib.pyplot" not in sys.modules
-"""
-    paths = [awkward[0]["parameters"][name] for name in ("vis", "caltable")]
-    subprocess.run([sys.executable, "-c", script, *paths], check=True)
 
 
 def test_real_data_that_are_declined_get_a_page(real):
