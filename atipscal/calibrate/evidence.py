@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 from pathlib import Path
 
+from ..casa.observation import Observation
 from ..files import output
 from ..inputs.gather import Inputs
 from ..parameters.options import Options
@@ -18,11 +19,18 @@ def check_places(options: Options, taken: list[Path]) -> None:
         outputs.check_places(options.report, options.plotdir, taken, options.overwrite)
 
 
-def add(result: Result, inputs: Inputs, outcomes: list[Outcome], draft_table: Path, stack: ExitStack) -> None:
+def add(
+    result: Result,
+    inputs: Inputs,
+    outcomes: list[Outcome],
+    draft_table: Path,
+    applied_to: Observation,
+    stack: ExitStack,
+) -> None:
     """Measure `checkfield` into the `result`, and stage the report and plots, to be put in place as `stack` ends."""
     options = inputs.options
     result["warnings"] += output.report_warnings(options.report)
     if options.report or options.plotdir or options.checkfield.strip():
         from . import page  # only now, as it loads the second task
 
-        page.add(result, inputs, outcomes, draft_table, stack)
+        page.add(result, inputs, outcomes, draft_table, applied_to, stack)

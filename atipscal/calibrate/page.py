@@ -9,6 +9,7 @@ import numpy as np
 
 from ..casa import log, solutions
 from ..casa.executions import Execution
+from ..casa.observation import Observation
 from ..casa.solutions import Solutions, Stored
 from ..compare import plotted, raw, split, verdict
 from ..compare.comparison import Comparison
@@ -23,16 +24,22 @@ from .result import Result
 from .solve import Outcome, ranked
 
 
-def add(result: Result, inputs: Inputs, outcomes: list[Outcome], draft_table: Path, stack: ExitStack) -> None:
+def add(
+    result: Result,
+    inputs: Inputs,
+    outcomes: list[Outcome],
+    draft_table: Path,
+    applied_to: Observation,
+    stack: ExitStack,
+) -> None:
     """The table is sound, so what cannot be measured or drawn is left out. Only a wrong call is refused."""
     options, vis = inputs.options, inputs.observation
-    observation = stack.enter_context(split.opened(options.applyto, vis)) if options.applyto else vis
-    observation.select_fields(options.checkfield, "checkfield")
-    table = replace(solutions.read(draft_table, observation, "caltable"), result=dict(result))
-    comparison = Comparison(observation, table, frequency_hz=result["frequency_ghz"] * 1e9)
+    applied_to.select_fields(options.checkfield, "checkfield")
+    table = replace(solutions.read(draft_table, applied_to, "caltable"), result=dict(result))
+    comparison = Comparison(applied_to, table, frequency_hz=result["frequency_ghz"] * 1e9)
     compared, omission = _compare(comparison, inputs)
     subject = Subject(
-        vis=observation.path.name,
+        vis=applied_to.path.name,
         writer="atipscal",
         parameters=result["parameters"],
         task=result,

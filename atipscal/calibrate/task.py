@@ -1,12 +1,11 @@
 """The main task: read, prepare and solve, write."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
-from functools import partial
-from pathlib import Path
 
 from ..casa import caltable, held
+from ..casa.observation import Observation
 from ..delivered import recognise, refit, split
 from ..delivered import table as split_table
 from ..errors import AtipscalError
@@ -56,8 +55,7 @@ def _for_split(inputs: Inputs, calibration: recognise.Calibration, assumptions: 
         result = applyto.result_for(inputs, parts, assumptions)
         result["calibrated"] = calibration.column
         solutions = [stamped for part in parts for stamped in part.solutions]
-        write_table = partial(split_table.write, split=observation, solutions=solutions)
-        write_outputs(inputs, [part.outcome for part in parts], result, call, write_table)
+        write_outputs(inputs, [part.outcome for part in parts], result, call, observation, solutions)
     return result
 
 
@@ -89,17 +87,21 @@ def write_outputs(
     outcomes: list[Outcome],
     result: Result,
     call: str,
-    write_table: Callable[[Path], None] | None = None,
+    applied_to: Observation | None = None,
+    solutions: Sequence[split_table.Stamped] = (),
 ) -> None:
-    """Put the table and any report and plots in place, and log the result. By default the table is for `vis`."""
+    """Put the table and any report and plots in place, and log the result.
+
+    The table is for `vis`, unless it is to be `applied_to` a split. It then holds the `solutions`.
+    """
     options = inputs.options
     with ExitStack() as outputs:
         draft = outputs.enter_context(held.staged_table(as_path(options.caltable), options.overwrite))
-        if write_table is None:
+        if applied_to is None:
             table.write(draft, inputs, outcomes)
         else:
-            write_table(draft)
-        evidence.add(result, inputs, outcomes, draft, outputs)
+            split_table.write(draft, applied_to, solutions)
+        evidence.add(result, inputs, outcomes, draft, applied_to or inputs.observation, outputs)
         caltable.sign_off(draft, call, result)
         announce(result)
 

@@ -1,5 +1,6 @@
 """The changes at the split's own time stamps, antennas and polarisations, and the table that holds them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -54,7 +55,7 @@ def window_sums(values: Array, time_s: Array, middle_s: Array, width_s: Array) -
     return sums
 
 
-def write(path: Path, split: Observation, solutions: list[Stamped]) -> None:
+def write(path: Path, split: Observation, solutions: Sequence[Stamped]) -> None:
     """Every antenna, spw and field of the split has solutions, so that nothing is flagged. All others are ones."""
     log.progress("writing the table")
     output.check_room(path, 2**22)

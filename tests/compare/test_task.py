@@ -69,17 +69,8 @@ def test_result_is_strict_json_with_these_keys(made):
     vis, _, result = made
     assert json.loads(json.dumps(result, allow_nan=False)) == result
     details = FIGURES | {"fields", "fitted", "antennas", "baselines"}
-    overall = {
-        "helps",
-        "verdict",
-        "warnings",
-        "reason",
-        "check",
-        "transfer",
-        "executions",
-        "windows",
-        "flagged_fraction",
-    }
+    summary = {"helps", "verdict", "warnings", "reason", "check", "transfer", "executions", "windows"}
+    summary |= {"flagged_fraction"}
     assert set(result) == details | summary | {"format_version", "atipscal_version", "assumptions", "parameters"}
     assert set(result["check"]) == details
     assert set(result["transfer"]) == set(result["antennas"]["A00"]) == FIGURES
