@@ -7,7 +7,6 @@ import numpy as np
 
 from .. import limits
 from ..errors import AtipscalError
-from ..maths import cores
 from ..maths.stretches import Stretches
 from ..records import Array
 from . import log
@@ -69,15 +68,14 @@ def read_index(ms: Table, antennas: int, descriptions: list[int], field_count: i
     parts, lost_rows = [], 0
     followed: dict[int, _Baseline] = {}
     seen: dict[int, Array] = {}
-    with cores.reading_ahead(depth=2) as read_ahead:
-        for chunk in read_ahead(_chunks(ms)):
-            runs, valid = _runs(chunk, antennas)
-            valid &= np.isin(runs.description, descriptions) & (runs.field >= 0) & (runs.field < field_count)
-            lost_rows += int(runs.length[~valid].sum())
-            parts.append(_coarsened(runs[valid]))
-            if (cross := valid & ~runs.auto).any():
-                _note_antennas(seen, chunk, runs, cross, antennas)
-                _note_stamps(followed, chunk, runs, cross)
+    for chunk in _chunks(ms):
+        runs, valid = _runs(chunk, antennas)
+        valid &= np.isin(runs.description, descriptions) & (runs.field >= 0) & (runs.field < field_count)
+        lost_rows += int(runs.length[~valid].sum())
+        parts.append(_coarsened(runs[valid]))
+        if (cross := valid & ~runs.auto).any():
+            _note_antennas(seen, chunk, runs, cross, antennas)
+            _note_stamps(followed, chunk, runs, cross)
     if lost_rows:
         log.assume(f"{lost_rows:,} rows have an impossible time, or an id that points nowhere; they are left out.")
     if not followed:

@@ -12,7 +12,6 @@ from ..casa.runs import Runs
 from ..errors import AtipscalError
 from ..inputs import thinning, visibilities
 from ..inputs.averages import channel_averages
-from ..maths import cores
 from ..prepare import phases
 from ..records import Array, Schedule
 from . import residuals
@@ -56,14 +55,13 @@ def _measure_execution(
     within = comparison.new_trial(FLUCTUATION_S)
     across = comparison.new_trial(TRANSFER_S)
     checked = comparison.new_trial(TRANSFER_S)
-    with cores.reading_ahead() as read_ahead:
-        for spw, track in _tracks(comparison, reader, schedule, read_ahead):
-            scale = comparison.scale(spw)
-            if calibrator_scans := list(residuals.within_scans(track, on_calibrator)):
-                comparison.offer(Example(execution, spw, track.of(on_calibrator)))
-            within.add(calibrator_scans, schedule, scale)
-            across.add(residuals.across_scans(track, schedule, on_calibrator), schedule, scale)
-            checked.add(residuals.on_check(track, schedule, on_calibrator, on_check), schedule, scale)
+    for spw, track in _tracks(comparison, reader, schedule):
+        scale = comparison.scale(spw)
+        if calibrator_scans := list(residuals.within_scans(track, on_calibrator)):
+            comparison.offer(Example(execution, spw, track.of(on_calibrator)))
+        within.add(calibrator_scans, schedule, scale)
+        across.add(residuals.across_scans(track, schedule, on_calibrator), schedule, scale)
+        checked.add(residuals.on_check(track, schedule, on_calibrator, on_check), schedule, scale)
     for total, trial, runs in (
         (comparison.within, within, calibrator),
         (comparison.across, across, calibrator),
@@ -79,14 +77,11 @@ def _measure_execution(
 
 
 def _tracks(
-    comparison: Comparison,
-    reader: visibilities.Reader,
-    schedule: Schedule,
-    read_ahead: cores.ReadAhead[visibilities.Cells],
+    comparison: Comparison, reader: visibilities.Reader, schedule: Schedule
 ) -> Iterator[tuple[int, PhaseTrack]]:
     if not reader.spws:
         return
-    for spw, parts in groupby(reader.parts(read_ahead), lambda part: part.spw):
+    for spw, parts in groupby(reader.parts(), lambda part: part.spw):
         builder = TrackBuilder(schedule.observing, schedule.source)
         gains = comparison.gains(spw, reader.time_s)[..., schedule.observing]
         for part in parts:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..casa import log
 from ..casa.executions import Execution
-from ..maths import cores, timing
+from ..maths import timing
 from ..prepare import phases
 from ..records import Array, Phases
 from . import phasetable, thinning
@@ -65,10 +65,9 @@ class Solver:
     def solve(self, spws: Container[int] | None = None) -> None:
         """These spws, or all of the reader's."""
         self._spws += [spw for spw in self._reader.spws if spws is None or spw in spws]
-        with cores.reading_ahead() as read_ahead:
-            for part in self._reader.parts(read_ahead, spws):
-                if part.weight.any():
-                    self._add(part)
+        for part in self._reader.parts(spws):
+            if part.weight.any():
+                self._add(part)
 
     def _add(self, part: Part) -> None:
         if part.integrations.start not in self._spans:

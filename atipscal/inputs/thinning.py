@@ -10,7 +10,7 @@ import numpy as np
 from ..casa import log
 from ..casa.observation import Observation
 from ..casa.runs import Runs
-from ..maths import angles, cores, nanstats
+from ..maths import angles, nanstats
 from ..prepare import phases
 from ..records import Array, Schedule
 from .averages import ChannelAverage, channel_averages
@@ -137,13 +137,12 @@ class _Planner:
         reader = Reader(self._observation, self._schedule, runs, channels, self._datacolumn, self._widest)
         unknown = _Trial(np.nan, np.full((max(len(reader.time_s) - 1, 0), len(reader.antennas)), np.nan))
         trials = dict.fromkeys(spws, unknown)
-        with cores.reading_ahead() as read_ahead:
-            for part in reader.parts(read_ahead):
-                if len(part.sums) == len(reader.time_s) > 1 and part.weight.any():
-                    phase, variance = phases.solve_with_errors(part.sums, part.weight, len(reader.antennas))
-                    change = np.diff(phase, axis=0)
-                    common = np.angle(np.nansum(np.exp(1j * change), axis=1, keepdims=True))
-                    trials[part.spw] = _Trial(float(nanstats.median(variance)), angles.wrap(change - common))
+        for part in reader.parts():
+            if len(part.sums) == len(reader.time_s) > 1 and part.weight.any():
+                phase, variance = phases.solve_with_errors(part.sums, part.weight, len(reader.antennas))
+                change = np.diff(phase, axis=0)
+                common = np.angle(np.nansum(np.exp(1j * change), axis=1, keepdims=True))
+                trials[part.spw] = _Trial(float(nanstats.median(variance)), angles.wrap(change - common))
         return trials
 
     def _best_first(self, survey: dict[int, _Trial]) -> list[int]:

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -14,7 +15,6 @@ from ..casa.observation import Observation
 from ..casa.runs import Runs
 from ..casa.visibilities import MOST_BINS, Chunk, check_column, read_rows
 from ..maths import nanstats
-from ..maths.cores import ReadAhead
 from ..maths.stretches import Stretches
 from ..prepare import phases
 from ..records import Array, Schedule
@@ -84,12 +84,12 @@ class Reader:
         self._baseline = np.zeros((len(self.antennas),) * 2, int)
         self._baseline[one, two] = self._baseline[two, one] = np.arange(len(one))
 
-    def parts(self, read_ahead: ReadAhead[Cells] = iter, spws: Container[int] | None = None) -> Iterator[Part]:
-        """Spw by spw, of all or of the `spws`. Every read goes through `read_ahead`, and is then taken to its end."""
+    def parts(self, spws: Container[int] | None = None) -> Iterator[Part]:
+        """Spw by spw, of all or of the `spws`."""
         spans = self.spans()
         for description in self._descriptions:
             if spws is None or self._observation.descriptions[description].spw in spws:
-                yield from self._parts_of(description, spans, read_ahead)
+                yield from self._parts_of(description, spans)
 
     def spans(self) -> list[slice]:
         """The integrations of each part, the brightest and longest first: the constant phases are learnt there."""
@@ -104,24 +104,21 @@ class Reader:
             spans, key=lambda span: (not bandpass[span.start], not self._calibrator[span.start], span.start - span.stop)
         )
 
-    def _parts_of(self, description: int, spans: list[slice], read_ahead: ReadAhead[Cells]) -> Iterator[Part]:
-        def read(integrations: Array, before: int = 0) -> Iterator[Cells]:
-            return read_ahead(self._chunks(description, integrations, before))
-
+    def _parts_of(self, description: int, spans: list[slice]) -> Iterator[Part]:
+        read = partial(self._chunks, description)
         spw, every = self._observation.descriptions[description].spw, np.arange(len(self.time_s))
         bandpass: Array | None = None
-        upcoming: Iterator[Cells] | None = None
         for done, span in enumerate(spans):
             log.progress(f"reading calibrator visibilities, spw {spw}, {done / len(spans):.0%}")
-            integrations, chunks = every[span], upcoming
-            if bandpass is None or chunks is None:
+            integrations = every[span]
+            chunks = read(integrations)
+            if bandpass is None or not bandpass.any():
                 training = self._to_learn_from(description, integrations)
                 held = deque(read(training))  # so that they are not read twice
                 if not held:
                     continue
                 chunks = chain(_emptied(held), read(integrations[len(training) :], len(training)))
                 bandpass = self._learn(held, len(training), None)
-            upcoming = read(every[spans[done + 1]]) if bandpass.any() and done + 1 < len(spans) else None
             sums, weight, unlearnt = self._average(chunks, len(integrations), bandpass)
             if unlearnt.any():
                 training = self._to_learn_from(description, integrations[unlearnt])

@@ -1,6 +1,5 @@
 """Power in the main table's autocorrelation rows: radiometers, square-law detectors and the correlator's own."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,14 +8,13 @@ from ..casa import log
 from ..casa.executions import Execution
 from ..casa.metadata import SpectralWindow
 from ..casa.observation import Observation
-from ..maths import cores
 from ..physics.transfer import WATER_LINE_HZ, WVR_OFFSET_HZ, WVR_WIDTH_HZ, wvr_passbands
 from ..records import Array, Power
 from .assemble import Absent, Assembly
 from .autorows import AutoRows
 from .bands import passband
 from .grid import thinned, working_cadence
-from .spool import Samples, Spool, spooled
+from .spool import Spool, spooled
 
 # Decision thresholds
 MOST_FILTERS = 8  # of a radiometer
@@ -110,14 +108,8 @@ def _spool_means(
 ) -> Assembly:
     """Each description's mean over channels, filed under its id."""
     cell_s = working_cadence(_integration_s(observation, execution))
-
-    def means() -> Iterator[tuple[int, Samples]]:
-        for description in descriptions:
-            for rows in AutoRows(observation, execution, description, name).channel_means():
-                yield description, rows
-
-    with cores.reading_ahead(depth=2) as read_ahead:
-        for description, rows in read_ahead(means()):
+    for description in descriptions:
+        for rows in AutoRows(observation, execution, description, name).channel_means():
             spool.add(description, thinned(rows, cell_s))
     spw_hz = {
         description: passband(observation.spws[observation.descriptions[description].spw])

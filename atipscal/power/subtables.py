@@ -12,7 +12,7 @@ from ..casa.executions import Execution
 from ..casa.observation import Observation
 from ..casa.online import OnlineFlags
 from ..casa.tables import Table, subtable
-from ..maths import cores, nanstats
+from ..maths import nanstats
 from ..records import Array, Power, Schedule
 from .assemble import HIGHEST_K, Absent, Assembly
 from .bands import passband
@@ -75,10 +75,9 @@ def spool_rows(
     antenna_column = next((name for name in ("ANTENNA_ID", "ANTENNA1", "ANTENNA") if name in table.columns), None)
     if antenna_column is None or "TIME" not in table.columns:
         raise Absent(f"{table.path.name} has no TIME and ANTENNA_ID columns")
-    with cores.reading_ahead(depth=2) as read_ahead:
-        for spw, rows in read_ahead(_rows(observation, table, name, antenna_column, convert, spool.schedule)):
-            _apply_online_flags(observation.online_flags, spw, rows, quantities)
-            spool.add(spw, rows)
+    for spw, rows in _rows(observation, table, name, antenna_column, convert, spool.schedule):
+        _apply_online_flags(observation.online_flags, spw, rows, quantities)
+        spool.add(spw, rows)
 
 
 def _apply_online_flags(flags: OnlineFlags, spw: Array | int, rows: Samples, quantities: int) -> None:
