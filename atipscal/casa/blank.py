@@ -2,21 +2,30 @@
 
 import shutil
 import tempfile
+from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import AtipscalError
+from ..records import Array
 from . import tables
 from .startup import no_stderr
 
 # Limits for speed and memory
 TILE_VALUES = 32768
 
+# As in sets from the ALMA and VLA archives. All other columns are stored only where their values change.
+IMPORTED_TILED = ("DATA", "FLAG", "FLAG_CATEGORY", "UVW", "WEIGHT", "SIGMA")
+IMPORTED_PLAIN = ("ANTENNA1", "ANTENNA2", "DATA_DESC_ID", "FLAG_ROW")
 
-def create(path: Path, cell: tuple[int, int]) -> None:
-    """With every required subtable, and tiled as the importers do it. `cell` counts channels and products."""
+
+def create(path: Path, cell: tuple[int, int], as_imported: bool = False) -> None:
+    """With every required subtable, and tiled visibilities. `cell` counts channels and products.
+
+    `as_imported` gives every other column a file of its own too, of the kind that the importers choose.
+    """
     if path.exists():
         raise AtipscalError(f"{path} exists. Choose another name.")
     with tempfile.TemporaryDirectory() as scratch:
@@ -27,12 +36,13 @@ def create(path: Path, cell: tuple[int, int]) -> None:
         with tables.opened(pattern) as table:
             described = table.tool.getdesc()
         columns = {
-            name: described[name] | _storage(name)
+            name: described[name] | _storage(name, as_imported)
             for name in described
             if name.isupper() and name not in ("MODEL_DATA", "CORRECTED_DATA")
         }
         columns["UVW"]["keywords"]["MEASINFO"]["Ref"] = "J2000"
-        tables.create(path, columns, np.array([cell[1], cell[0], max(1, TILE_VALUES // (cell[0] * cell[1]))], np.int32))
+        tiles = {name: _tile(shape) for name, shape in _cell_shapes(*cell).items()}
+        tables.create(path, columns, tiles)
         with tables.opened(path, write=True) as main:
             main.tool.putinfo({"type": "Measurement Set", "subType": "", "readme": ""})
             main.tool.putkeyword("MS_VERSION", described["_keywords_"]["MS_VERSION"])
@@ -41,10 +51,26 @@ def create(path: Path, cell: tuple[int, int]) -> None:
                 main.tool.putkeyword(name, f"Table: {path / name}")
 
 
-def _storage(name: str) -> dict[str, str]:
-    if name in ("DATA", "FLAG"):
-        return {"dataManagerType": "TiledShapeStMan", "dataManagerGroup": name}
-    return dict.fromkeys(("dataManagerType", "dataManagerGroup"), "StandardStMan")
+def _cell_shapes(channels: int, products: int) -> dict[str, list[int]]:
+    """Of the columns that the importers tile, in CASA's order."""
+    spectra = {"DATA": [products, channels], "FLAG": [products, channels], "FLAG_CATEGORY": [products, channels, 1]}
+    return spectra | {"UVW": [3], "WEIGHT": [products], "SIGMA": [products]}
+
+
+def _tile(cell_shape: list[int]) -> Array:
+    """Whole cells, of as many rows as fit."""
+    return np.array([*cell_shape, max(1, TILE_VALUES // prod(cell_shape))], np.int32)
+
+
+def _storage(name: str, as_imported: bool) -> dict[str, str]:
+    if not as_imported and name not in ("DATA", "FLAG"):
+        return dict.fromkeys(("dataManagerType", "dataManagerGroup"), "StandardStMan")
+    kind = "IncrementalStMan"
+    if name in IMPORTED_TILED:
+        kind = "TiledShapeStMan"
+    elif name in IMPORTED_PLAIN:
+        kind = "StandardStMan"
+    return {"dataManagerType": kind, "dataManagerGroup": name}
 
 
 def add_subtable(ms: Path, name: str, **columns: dict[str, Any]) -> None:

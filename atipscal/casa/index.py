@@ -68,11 +68,12 @@ def read_index(ms: Table, antennas: int, descriptions: list[int], field_count: i
     parts, lost_rows = [], 0
     followed: dict[int, _Baseline] = {}
     seen: dict[int, Array] = {}
+    patterns: dict[bytes, Array] = {}
     for chunk in _chunks(ms):
         runs, valid = _runs(chunk, antennas)
         valid &= np.isin(runs.description, descriptions) & (runs.field >= 0) & (runs.field < field_count)
         lost_rows += int(runs.length[~valid].sum())
-        parts.append(_coarsened(runs[valid]))
+        parts.append(_coarsened(_disentangled(runs[valid], chunk, patterns)))
         if (cross := valid & ~runs.auto).any():
             _note_antennas(seen, chunk, runs, cross, antennas)
             _note_stamps(followed, chunk, runs, cross)
@@ -107,6 +108,7 @@ def _runs(chunk: _Chunk, antennas: int) -> tuple[Runs, Array]:
         first=chunk.first_row + alike.first,
         length=alike.length,
         integration_s=np.full(len(alike), np.nan),
+        skipped=np.full(len(alike), None),
     )
     return runs, antennas_exist[alike.first] & (runs.time_s > limits.EARLIEST_S) & (runs.time_s < limits.LATEST_S)
 
@@ -134,12 +136,36 @@ def _note_stamps(followed: dict[int, _Baseline], chunk: _Chunk, runs: Runs, cros
         baseline.stamps_s.append(runs.time_s[holding[cross[holding] & (runs.description[holding] == description)]])
 
 
+def _disentangled(runs: Runs, chunk: _Chunk, patterns: dict[bytes, Array]) -> Runs:
+    """One run for all the autocorrelations of each block, and one for the rest; in the order of their first rows.
+
+    Nearly every integration skips the same rows, so `patterns` keeps one copy of each `Runs.skipped`.
+    """
+    label = 2 * np.searchsorted(chunk.blocks.first, runs.first - chunk.first_row, side="right") + runs.auto
+    order = np.argsort(label, kind="stable")
+    alike = Stretches.of(label[order])
+    if len(alike) == len(runs):
+        return runs
+    first, length = runs.first[order], runs.length[order]
+    gap = first - (np.cumsum(length) - length)
+    pieces = np.column_stack([gap - alike.per_sample(gap[alike.first]), length])  # rows skipped, and rows that follow
+    skipped = np.full(len(alike), None)
+    for number, members in enumerate(alike):
+        if members.stop - members.start > 1:
+            if (key := pieces[members].tobytes()) not in patterns:
+                patterns[key] = np.repeat(*pieces[members].T).astype(np.int32)
+            skipped[number] = patterns[key]
+    joined = replace(runs[order[alike.first]], length=alike.sum(length), skipped=skipped)
+    return joined[np.argsort(joined.first)]
+
+
 def _coarsened(runs: Runs) -> Runs:
     """`runs`, in the order of their rows, with neighbouring autocorrelations joined."""
     if not (runs.auto[1:] & runs.auto[:-1]).any():
         return runs
     stop = runs.first + runs.length
-    continues = runs.auto[1:] & runs.auto[:-1] & (runs.first[1:] == stop[:-1])
+    joinable = runs.auto & (runs.stop() == stop)
+    continues = joinable[1:] & joinable[:-1] & (runs.first[1:] == stop[:-1])
     for key in (runs.time_s // STRETCH_S, runs.field, runs.scan, runs.state, runs.observation):
         continues &= key[1:] == key[:-1]
     stretch = Stretches.beginning_at(np.r_[True, ~continues]).label

@@ -13,6 +13,8 @@ from ..records import Array
 class Runs:
     """Stretches of adjacent rows that agree in every key. Each array is [run].
 
+    Where auto- and cross-correlations take turns, as when sorted, all of one kind are one run that skips the rest.
+
     Autocorrelations that follow each other are coarser: a run has one description's rows within an `index.STRETCH_S`,
     is dated by the first of them, and spans any rows of other descriptions that lie in between.
     """
@@ -27,6 +29,7 @@ class Runs:
     first: Array  # the number of its first row
     length: Array  # in rows
     integration_s: Array  # NaN for autocorrelations
+    skipped: Array  # of objects: None, or [row] how many rows it has skipped before each of its own
 
     @classmethod
     def joined(cls, parts: Sequence["Runs"]) -> "Runs":
@@ -43,7 +46,20 @@ class Runs:
     def rows(self) -> Array:
         """Row numbers, run after run."""
         rows_before = np.cumsum(self.length) - self.length
-        return self.each_row(self.first - rows_before) + np.arange(self.length.sum())
+        rows = self.each_row(self.first - rows_before) + np.arange(self.length.sum())
+        skipping = self._skipping()
+        for start, skipped in zip(rows_before[skipping].tolist(), self.skipped[skipping]):
+            rows[start : start + len(skipped)] += skipped
+        return rows
+
+    def stop(self) -> Array:
+        """[run]: one past its last row."""
+        stop, skipping = self.first + self.length, self._skipping()
+        stop[skipping] += np.array([skipped[-1] for skipped in self.skipped[skipping]], int)
+        return stop
+
+    def _skipping(self) -> Array:
+        return np.flatnonzero([skipped is not None for skipped in self.skipped.tolist()])
 
     def each_row(self, per_run: Array) -> Array:
         return np.repeat(per_run, self.length)

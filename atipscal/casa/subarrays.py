@@ -71,10 +71,11 @@ def _recut(observation: Observation, runs: Runs, group: Array, groups: Array) ->
     """One run can hold several subarrays, where they happen to share a scan."""
     pieces, owners = [], []
     for some, one, two in _baselines(observation, runs):
-        run = some.each_row(np.arange(len(some)))
+        run, rows = some.each_row(np.arange(len(some))), some.rows()
         owner = np.where(group[one] == group[two], group[one], -1)
-        alike = Stretches.of(run, owner)
-        pieces.append(replace(some[run[alike.first]], first=some.rows()[alike.first], length=alike.length))
+        alike = Stretches.of(run, owner, rows - np.arange(len(rows)))
+        adjacent = {"first": rows[alike.first], "length": alike.length, "skipped": np.full(len(alike), None)}
+        pieces.append(replace(some[run[alike.first]], **adjacent))
         owners.append(owner[alike.first])
     cut, owner = Runs.joined(pieces), np.concatenate(owners)
     return [(cut[owner == number], group == number) for number in groups]

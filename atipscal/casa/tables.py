@@ -208,13 +208,15 @@ def time_column() -> dict[str, Any]:
     return described
 
 
-def create(path: Path, columns: dict[str, dict[str, Any]], tile: Array | None = None) -> None:
-    """`tile` is the shape of the tiles of any tiled column, in CASA's order."""
-    specs = {"StandardStMan": {"BUCKETSIZE": BUCKET_BYTES}, "TiledShapeStMan": {"DEFAULTTILESHAPE": tile}}
+def create(path: Path, columns: dict[str, dict[str, Any]], tiles: dict[str, Array] | None = None) -> None:
+    """`tiles` has the shape of the tiles of each tiled column, in CASA's order."""
     groups: dict[str, dict[str, Any]] = {}
     for name, described in columns.items():
         kind, group = described["dataManagerType"], described["dataManagerGroup"]
-        manager = groups.setdefault(group, {"TYPE": kind, "NAME": group, "SPEC": specs.get(kind, {}), "COLUMNS": []})
+        spec = (
+            {"DEFAULTTILESHAPE": tiles[name]} if tiles and kind == "TiledShapeStMan" else {"BUCKETSIZE": BUCKET_BYTES}
+        )
+        manager = groups.setdefault(group, {"TYPE": kind, "NAME": group, "SPEC": spec, "COLUMNS": []})
         manager["COLUMNS"].append(name)
     tool = tools.table()
     try:

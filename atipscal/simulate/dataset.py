@@ -38,7 +38,7 @@ def simulate(scene: Scene, path: Path | str) -> Truth:
 def write_ms(truth: Truth, path: Path, layout: Layout | None = None) -> None:
     if layout is None:
         layout = tidy(truth)
-    blank.create(path, (truth.scene.channels, len(truth.scene.products)))
+    blank.create(path, (truth.scene.channels, len(truth.scene.products)), layout.stored_as_imported)
     rng = np.random.default_rng([truth.scene.seed, 4])
     _describe_array(truth, path)
     _describe_sources(truth, path)

@@ -28,6 +28,7 @@ class Layout:
     commands: OffSource = field(default_factory=OffSource)  # for FLAG_CMD
     pointing: Array | None = None  # [integration, antenna, 2], azimuth and elevation for POINTING
     extra_windows: bool = False  # ALMA's: an average of each spw's channels, and a WVR spw for each antenna
+    stored_as_imported: bool = False  # for timings: each column in the importers' storage, which is slow to edit
 
 
 def tidy(truth: Truth) -> Layout:

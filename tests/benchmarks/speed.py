@@ -102,7 +102,7 @@ def prepared(folder, name):
     if not ms.exists():
         with tempfile.TemporaryDirectory(dir=folder) as draft:
             truth = observe(CASES[name])
-            layout = replace(tidy(truth), extra_windows=name.startswith("alma"))
+            layout = replace(tidy(truth), extra_windows=name.startswith("alma"), stored_as_imported=True)
             every = 1 if name in CORRELATORS else -(-len(truth.scene.ghz) // CORRELATED)
             subscans = [replace(subscan, spws=subscan.spws[::every]) for subscan in layout.subscans]
             write_ms(truth, Path(draft, ms.name), replace(layout, subscans=subscans))
