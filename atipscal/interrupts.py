@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Handler = Callable[[int, FrameType | None], Any]
 
 _ATOMIC_PACKAGES = ("casatools", "importlib")
-_atomic_functions: set[CodeType] = {threading.Thread.start.__code__}
+_atomic_functions: set[CodeType] = set()
 
 
 class Terminated(KeyboardInterrupt):

@@ -106,6 +106,7 @@ def _runs(chunk: _Chunk, antennas: int) -> tuple[Runs, Array]:
         **{name: values[block] for name, values in chunk.keys.items()},
         auto=auto[alike.first],
         first=chunk.first_row + alike.first,
+        stop=chunk.first_row + alike.stop,
         length=alike.length,
         integration_s=np.full(len(alike), np.nan),
         skipped=np.full(len(alike), None),
@@ -155,7 +156,9 @@ def _disentangled(runs: Runs, chunk: _Chunk, patterns: dict[bytes, Array]) -> Ru
             if (key := pieces[members].tobytes()) not in patterns:
                 patterns[key] = np.repeat(*pieces[members].T).astype(np.int32)
             skipped[number] = patterns[key]
-    joined = replace(runs[order[alike.first]], length=alike.sum(length), skipped=skipped)
+    joined = replace(
+        runs[order[alike.first]], stop=runs.stop[order[alike.last]], length=alike.sum(length), skipped=skipped
+    )
     return joined[np.argsort(joined.first)]
 
 
@@ -163,17 +166,16 @@ def _coarsened(runs: Runs) -> Runs:
     """`runs`, in the order of their rows, with neighbouring autocorrelations joined."""
     if not (runs.auto[1:] & runs.auto[:-1]).any():
         return runs
-    stop = runs.first + runs.length
-    joinable = runs.auto & (runs.stop() == stop)
-    continues = joinable[1:] & joinable[:-1] & (runs.first[1:] == stop[:-1])
+    joinable = runs.auto & (runs.stop - runs.first == runs.length)
+    continues = joinable[1:] & joinable[:-1] & (runs.first[1:] == runs.stop[:-1])
     for key in (runs.time_s // STRETCH_S, runs.field, runs.scan, runs.state, runs.observation):
         continues &= key[1:] == key[:-1]
     stretch = Stretches.beginning_at(np.r_[True, ~continues]).label
     label = stretch * (runs.description.max() + 1) + runs.description
     _, leading, coarse = np.unique(label, return_index=True, return_inverse=True)
-    coarse_stop = stop[leading]
-    np.maximum.at(coarse_stop, coarse, stop)
-    return replace(runs[leading], length=coarse_stop - runs.first[leading])
+    stop = runs.stop[leading]
+    np.maximum.at(stop, coarse, runs.stop)
+    return replace(runs[leading], stop=stop, length=runs.length[leading] + stop - runs.stop[leading])
 
 
 def _with_integration_times(ms: Table, runs: Runs, followed: dict[int, _Baseline]) -> Runs:

@@ -27,7 +27,8 @@ class Runs:
     observation: Array
     auto: Array
     first: Array  # the number of its first row
-    length: Array  # in rows
+    stop: Array  # one past its last
+    length: Array  # its rows, without those that it skips
     integration_s: Array  # NaN for autocorrelations
     skipped: Array  # of objects: None, or [row] how many rows it has skipped before each of its own
 
@@ -47,19 +48,10 @@ class Runs:
         """Row numbers, run after run."""
         rows_before = np.cumsum(self.length) - self.length
         rows = self.each_row(self.first - rows_before) + np.arange(self.length.sum())
-        skipping = self._skipping()
+        skipping = np.flatnonzero(self.stop - self.first > self.length)
         for start, skipped in zip(rows_before[skipping].tolist(), self.skipped[skipping]):
             rows[start : start + len(skipped)] += skipped
         return rows
-
-    def stop(self) -> Array:
-        """[run]: one past its last row."""
-        stop, skipping = self.first + self.length, self._skipping()
-        stop[skipping] += np.array([skipped[-1] for skipped in self.skipped[skipping]], int)
-        return stop
-
-    def _skipping(self) -> Array:
-        return np.flatnonzero([skipped is not None for skipped in self.skipped.tolist()])
 
     def each_row(self, per_run: Array) -> Array:
         return np.repeat(per_run, self.length)

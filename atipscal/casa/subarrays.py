@@ -74,8 +74,8 @@ def _recut(observation: Observation, runs: Runs, group: Array, groups: Array) ->
         run, rows = some.each_row(np.arange(len(some))), some.rows()
         owner = np.where(group[one] == group[two], group[one], -1)
         alike = Stretches.of(run, owner, rows - np.arange(len(rows)))
-        adjacent = {"first": rows[alike.first], "length": alike.length, "skipped": np.full(len(alike), None)}
-        pieces.append(replace(some[run[alike.first]], **adjacent))
+        adjacent = {"first": rows[alike.first], "stop": rows[alike.last] + 1, "length": alike.length}
+        pieces.append(replace(some[run[alike.first]], **adjacent, skipped=np.full(len(alike), None)))
         owners.append(owner[alike.first])
     cut, owner = Runs.joined(pieces), np.concatenate(owners)
     return [(cut[owner == number], group == number) for number in groups]

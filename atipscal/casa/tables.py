@@ -84,7 +84,7 @@ class Table:
 
     @contextmanager
     def select(self, rows: Array) -> Iterator["Table"]:
-        tool = self.tool.selectrows((self.first + rows).tolist())
+        tool = self.tool.selectrows(self.first + rows.astype(np.int64))
         try:
             self.hold_lock()
             yield Table(tool, self.path, self._lock)

@@ -43,7 +43,7 @@ class VirtualModel:
         if not len(self._runs):
             return None
         run = np.searchsorted(self._runs.first, rows, side="right") - 1
-        modelled = (run >= 0) & (rows < self._runs[run].stop())
+        modelled = (run >= 0) & (rows < self._runs.stop[run])
         if not modelled.any():
             return None
         if not np.isin(rows[modelled], self._rows).all():

@@ -1,1 +1,1 @@
-"""What knows no astronomy: means that skip NaN, Haar coefficients, resampling, solvers, and the two threads."""
+"""What knows no astronomy: means that skip NaN, Haar coefficients, resampling and solvers."""

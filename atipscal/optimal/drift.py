@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..maths import cores, likelihood, nanstats
+from ..maths import likelihood, nanstats
 from ..maths.stretches import Stretches
 from ..maths.tridiagonal import Tridiagonal
 from ..physics.turbulence import Screen
@@ -20,7 +20,6 @@ from .walk import Knots, between_knots, broken_steps, place_knots, walk_precisio
 
 # Limits for speed and memory
 CONDITIONING_BLOCKS = np.array([24, 14, 8, 5, 3, 2, 1])  # how far back those lie that a chunk is conditioned on
-CHUNKS_AT_ONCE = 2  # one for each core; more would cost memory
 
 # Numerical safeguards
 FREE_LEVEL_RATIO = 1e4  # times the path's variance: the prior of a level that may be anything
@@ -156,19 +155,17 @@ def _add_chunks(group: _Group, diagonal: list[Array], below: list[Array]) -> tup
     _, antennas, bands = group.means.shape
     edges, columns = group.knots.chunk_edges * antennas, group.basis.shape[1] * antennas + bands
     border, corner = np.zeros((edges[-1], columns)), np.zeros((columns, columns))
-    with_data = np.unique(group.blocks.chunk[group.used.any(axis=1)]).tolist()
-    for first in range(0, len(with_data), CHUNKS_AT_ONCE):
-        chunks = with_data[first : first + CHUNKS_AT_ONCE]
-        for chunk, normal in zip(chunks, cores.map_in_pairs(lambda chunk: _chunk_normal(group, chunk), chunks)):
-            start, stop = edges[max(chunk - 1, 0)], edges[chunk + 1]
-            earlier, current = slice(0, edges[chunk] - start), slice(edges[chunk] - start, stop - start)
-            drift, rest = slice(0, stop - start), slice(stop - start, None)
-            diagonal[chunk] += normal[current, current]
-            if chunk > 0:
-                diagonal[chunk - 1] += normal[earlier, earlier]
-                below[chunk - 1] += normal[current, earlier]
-            border[start:stop] += normal[drift, rest]
-            corner += normal[rest, rest]
+    for chunk in np.unique(group.blocks.chunk[group.used.any(axis=1)]).tolist():
+        normal = _chunk_normal(group, chunk)
+        start, stop = edges[max(chunk - 1, 0)], edges[chunk + 1]
+        earlier, current = slice(0, edges[chunk] - start), slice(edges[chunk] - start, stop - start)
+        drift, rest = slice(0, stop - start), slice(stop - start, None)
+        diagonal[chunk] += normal[current, current]
+        if chunk > 0:
+            diagonal[chunk - 1] += normal[earlier, earlier]
+            below[chunk - 1] += normal[current, earlier]
+        border[start:stop] += normal[drift, rest]
+        corner += normal[rest, rest]
     return border, corner
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..maths import cores, nanstats, timing
+from ..maths import nanstats, timing
 from ..records import Array
 
 # Decision thresholds
@@ -29,7 +29,7 @@ def merge(spws: list[int], read: Callable[[int], Array | None], steady: Array) -
         return read(spws[0])
     mean = None
     for panel in np.array_split(spws, -(-len(spws) // PANEL)):
-        held = [values for values in cores.map_in_pairs(read, panel.tolist()) if values is not None]
+        held = [values for values in map(read, panel.tolist()) if values is not None]
         if not held:
             continue
         if mean is None:

@@ -8,7 +8,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from threading import Lock
 from typing import IO
 
 import numpy as np
@@ -54,7 +53,6 @@ class Spool:
 
     def __init__(self, schedule: Schedule, file: IO[bytes]) -> None:
         self.schedule, self._file, self._end = schedule, file, 0
-        self._turn = Lock()  # two spws are fetched at once
         self._filed: dict[int, _Filed] = {}
         self.stamps_s, self.source = np.zeros(0), np.zeros(0, int)  # [stamp], of all spws; the source may be -1
         self.live: dict[int, Array] = {}  # by spw, [segment]: True if it has rows in the middle half
@@ -84,9 +82,8 @@ class Spool:
         """An spw's rows, in the order that they came."""
         filed, held, count = self._filed[spw], [], 0
         for number, (start, rows) in enumerate(filed.pieces, 1):
-            with self._turn:
-                self._file.seek(start)
-                held.append(self._file.read(rows * filed.layout.itemsize))
+            self._file.seek(start)
+            held.append(self._file.read(rows * filed.layout.itemsize))
             count += rows
             if count >= BATCH_ROWS or number == len(filed.pieces):
                 records = np.frombuffer(b"".join(held), filed.layout)

@@ -15,10 +15,9 @@ WITHOUT = {
     "nothing": "",
     "the BLAS limit": "entry.threadpool_limits = lambda *_: contextlib.nullcontext()",
     "reusing freed memory": "entry.reuse_freed_memory = lambda: None",
-    "the second thread": "os.environ['ATIPSCAL_SERIAL'] = '1'",
 }
 CALL = """
-import contextlib, os, time
+import contextlib, time
 from atipscal import atipscal
 from atipscal.inputs import entry
 {change}

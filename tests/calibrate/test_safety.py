@@ -211,7 +211,7 @@ def test_the_limit_on_file_size_counts_what_the_table_already_holds(tmp_path):
 
 @pytest.mark.parametrize("method", ["open", "getcol", "selectrows", "copy", "putcol", "putkeyword"])
 def test_ctrl_c_inside_casa_is_an_interrupt_and_leaves_nothing(ms, method, capfd):
-    """The signal comes as CASA's method is entered, on whichever thread."""
+    """The signal comes as CASA's method is entered."""
     steps = []
 
     def interrupt(frame, event, _value):
@@ -221,13 +221,11 @@ def test_ctrl_c_inside_casa_is_an_interrupt_and_leaves_nothing(ms, method, capfd
 
     threads = threading.enumerate()
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
-    threading.settrace(interrupt)
     sys.settrace(interrupt)
     try:
         code = cli.main(["run", str(ms), str(TABLE)])
     finally:
         sys.settrace(None)
-        threading.settrace(None)
         signal.signal(signal.SIGINT, handler)
     assert (steps, code) == (["sent"], 130)
     assert "Traceback" not in capfd.readouterr().err
