@@ -21,6 +21,9 @@ AS_COHERENT, MORE_COHERENT = 0.02, 0.1  # differences of coherence that are no r
 # Limits for speed and memory
 DEMEANING_ROUNDS = 2  # over time and over the antennas in turn; the second allows for missing phases
 
+# Numerical safeguards
+FREE_LEVEL_PRECISION = 1e-6  # in integrations: it holds at zero the level that all spws share, which is free
+
 
 @dataclass(frozen=True)
 class Calibrator:
@@ -98,6 +101,7 @@ def build(phases: Phases, schedule: Schedule, rad_per_m: Array, guide_m: Array |
     spw_residual_m = radians / per_m
     for _ in range(DEMEANING_ROUNDS):
         spw_residual_m = nanstats.demean(nanstats.demean(spw_residual_m, axis=1), axis=2)
+    spw_residual_m -= spw_levels(spw_residual_m)[:, None]
     residual_m, thermal_m2 = combine_spws(spw_residual_m, phases.variance / per_m**2, segment)
     path_m = residual_m + guide_m
 
@@ -142,6 +146,21 @@ def _unwrap_about(
             if guided.scan_coherence > unguided.scan_coherence - MORE_COHERENT or with_guide > without + MORE_COHERENT:
                 return guide_m, guided
     return np.zeros(phase.shape[1:]), unguided
+
+
+def spw_levels(spw_m: Array) -> Array:
+    """The constants c [spw, antenna] by which the paths [spw, time, antenna] differ (docs/model.md, equation 3.6).
+
+        c minimises sum((spw_m - c - their mean over the spws)^2), over what is known
+
+    An spw's own mean is over other times if it lacks some. It would then put a step in the path wherever it drops out.
+    """
+    known = np.isfinite(spw_m).transpose(2, 0, 1).astype(float)  # [antenna, spw, time]
+    share = nanstats.divide(known, known.sum(axis=1, keepdims=True), 0)
+    normal = (known.sum(axis=2, keepdims=True) + FREE_LEVEL_PRECISION) * np.eye(len(spw_m))
+    normal -= share @ known.transpose(0, 2, 1)
+    information = np.nansum(nanstats.demean(spw_m, axis=0), axis=1).T
+    return np.linalg.solve(normal, information[..., None])[..., 0].T
 
 
 def combine_spws(spw_m: Array, variance_m2: Array, segment: Array) -> tuple[Array, Array]:

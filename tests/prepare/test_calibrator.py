@@ -107,6 +107,24 @@ def test_spws_count_by_their_mean_precision_in_each_scan(rng):
         assert thermal_m2[time, antenna] == pytest.approx(1 / precision[known, time, antenna].sum())
 
 
+@given(RNGS)
+def test_the_levels_of_the_spws_are_those_of_least_squares(rng):
+    spw_m = np.where(rng.random((3, 12, 2)) < 0.3, np.nan, rng.standard_normal((3, 12, 2)))
+    spw_m[:, 0] = rng.standard_normal((3, 2))  # so that all are linked
+    levels = calibrator.spw_levels(spw_m)
+    for antenna in range(2):
+        spw, time = np.nonzero(np.isfinite(spw_m[..., antenna]))
+        design = np.hstack([np.eye(3)[spw], np.eye(12)[time]])
+        expected = np.linalg.lstsq(design, spw_m[spw, time, antenna], rcond=None)[0][:3]
+        assert levels[:, antenna] == pytest.approx(expected - expected.mean(), abs=1e-5)
+
+
+def test_an_spw_that_lacks_some_scans_puts_no_step_in_the_path():
+    path_m = np.cumsum(2e-5 * np.random.default_rng(0).standard_normal((96, 4)), axis=0)
+    spw_m = np.stack([path_m, np.where(np.arange(96)[:, None] < 32, np.nan, path_m)])
+    assert _differences(_built(spw_m).path_m) == pytest.approx(_differences(path_m), abs=1e-10)
+
+
 def test_the_thermal_variance_of_a_haar_coefficient_is_that_of_its_linear_combination():
     variance = np.random.default_rng(0).uniform(1e-4, 9e-4, (2, 96, 4))
     built = _built(np.zeros((96, 4)), variance)
