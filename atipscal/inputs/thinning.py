@@ -42,7 +42,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _Probe:
     """A few integrations of one spw and field, at its widest stride."""
 
     noise_rad2: float  # an antenna's phase variance in an integration; NaN if unknown
@@ -77,6 +77,8 @@ def plan(observation: Observation, schedule: Schedule, runs: Runs, channels: dic
         log.info(f"The calibrators are bright: of {len(planner.followers)} spws, only enough is read for their sign.")
     if (widest := max(planner.strides.values(), default=1)) > 1:
         log.info(f"The calibrators are bright: as few as one channel in {widest} is read.")
+    for spw, field_id in planner.spared:
+        runs = runs[(observation.spw_of(runs.description) != spw) | (runs.field != field_id)]
     if ample and all(ample) and not averages:
         runs = _shortened(schedule, runs)
     return Plan(runs, planner.strides, averages, planner.followers, planner.antennas)
@@ -102,10 +104,11 @@ class _Planner:
         }
         self.strides: dict[int, int] = {}
         self.followers: dict[int, tuple[int, int]] = {}
+        self.spared: list[tuple[int, int]] = []  # each an spw, and a field so bright that it is not needed there
         self.antennas = np.zeros(schedule.observing.sum(), bool)
 
     def choose(self, runs: Runs) -> bool:
-        """Set the strides and followers of one spectral setup. True if it has more signal than the fit needs."""
+        """Choose what to read of one spectral setup. True if it has more signal than the fit needs."""
         intents = self._observation.intents
         fields = np.unique(runs.field).tolist()
         bandpass = runs.field[intents.bandpass[intents.index(runs.state)]]
@@ -115,37 +118,39 @@ class _Planner:
         self.antennas |= np.any([np.isfinite(trial.change_rad).any(axis=0) for trial in survey.values()], axis=0)
         order = self._best_first(survey)
         first = order[:FEWEST_SPWS]
-        trials = [survey, *(self._try(runs[runs.field == field], first) for field in fields if field != brightest)]
-        surplus = {spw: self._widest[spw] * _surplus([by_spw[spw] for by_spw in trials]) for spw in first}
-        mean_surplus = np.mean(list(surplus.values()))
-        self.strides |= {spw: _power_of_two(min(surplus[spw] * len(first), self._widest[spw])) for spw in first}
-        if mean_surplus * len(spws) < 1:
+        trials = [survey if field == brightest else self._try(runs[runs.field == field], first) for field in fields]
+        surplus = np.array([self._widest[spw] * _surplus([by_spw[spw] for by_spw in trials]) for spw in first])
+        for spw, on_worst_field in zip(first, surplus.min(axis=1)):
+            self.strides[spw] = _power_of_two(min(on_worst_field * len(first), self._widest[spw]))
+        if surplus.min(axis=1).mean() * len(spws) < 1:
             return False
-        count = max(int(np.ceil(1 / mean_surplus)), FEWEST_SPWS)
-        for spw in order[count:]:
+        needed = np.maximum(np.ceil(1 / surplus.mean(axis=0)), FEWEST_SPWS).astype(int)  # spws [field]
+        for field_id, count in zip(fields, needed):
+            self.spared += [(spw, field_id) for spw in order[count : needed.max()]]
+        for spw in order[needed.max() :]:
             self.strides[spw] = min(self._widest[spw], *(self.strides[leader] for leader in first))
             if sign := relative_sign(survey[spw].change_rad, survey[first[0]].change_rad):
                 self.followers[spw] = first[0], sign
         return True
 
-    def _try(self, runs: Runs, spws: list[int]) -> dict[int, _Trial]:
+    def _try(self, runs: Runs, spws: list[int]) -> dict[int, _Probe]:
         """In the last integrations, where no dish still slews, of the middle scan of one field's `runs`."""
         segment = self._schedule.segment_at(runs.time_s)
         runs = runs[segment == segment[len(segment) // 2]]
         runs = runs[runs.time_s > runs.time_s.max() - (TRIAL_INTEGRATIONS - 0.5) * np.median(runs.integration_s)]
         channels = {spw: self._channels[spw] for spw in spws}
         reader = Reader(self._observation, self._schedule, runs, channels, self._datacolumn, self._widest)
-        unknown = _Trial(np.nan, np.full((max(len(reader.time_s) - 1, 0), len(reader.antennas)), np.nan))
+        unknown = _Probe(np.nan, np.full((max(len(reader.time_s) - 1, 0), len(reader.antennas)), np.nan))
         trials = dict.fromkeys(spws, unknown)
         for part in reader.parts():
             if len(part.sums) == len(reader.time_s) > 1 and part.weight.any():
                 phase, variance = phases.solve_with_errors(part.sums, part.weight, len(reader.antennas))
                 change = np.diff(phase, axis=0)
                 common = np.angle(np.nansum(np.exp(1j * change), axis=1, keepdims=True))
-                trials[part.spw] = _Trial(float(nanstats.median(variance)), angles.wrap(change - common))
+                trials[part.spw] = _Probe(float(nanstats.median(variance)), angles.wrap(change - common))
         return trials
 
-    def _best_first(self, survey: dict[int, _Trial]) -> list[int]:
+    def _best_first(self, survey: dict[int, _Probe]) -> list[int]:
         """The quiet spws that have every antenna, each as far as can be from those before it; then the rest."""
         noise = {spw: np.nan_to_num(trial.noise_rad2 / self._widest[spw], nan=np.inf) for spw, trial in survey.items()}
         antennas = {spw: np.isfinite(trial.change_rad).any(axis=0).sum() for spw, trial in survey.items()}
@@ -167,11 +172,11 @@ def spread_out(values: Array) -> list[int]:
     return order
 
 
-def _surplus(trials: list[_Trial]) -> float:
-    """The precision that one spw has on its worst field, over what is ample; zero if that is unknown."""
+def _surplus(trials: list[_Probe]) -> Array:
+    """[field]: the precision that one spw has, over what is ample; zero on all if it is unknown on any."""
     ample_rad2 = np.minimum(AMPLE_RAD**2, AMPLE_SHARE * np.mean([trial.sky_rad2 for trial in trials]))
-    surplus = ample_rad2 / np.max([trial.noise_rad2 for trial in trials])
-    return float(surplus) if surplus > 0 else 0.0
+    surplus = ample_rad2 / np.array([trial.noise_rad2 for trial in trials])
+    return surplus if (surplus > 0).all() else np.zeros(len(trials))
 
 
 def relative_sign(change_rad: Array, other_rad: Array) -> int:

@@ -84,6 +84,19 @@ def test_a_few_spws_serve_for_all_and_each_keeps_its_sign(many_spws, request):
     assert score(truth, ms, [Path("thinned")]).rms_um < 1.02 * score(truth, ms, [Path("whole")]).rms_um
 
 
+def test_spws_that_only_the_faint_calibrator_needs_are_not_read_on_the_bright_one(master, request):
+    ghz = tuple(np.linspace(18.5, 26, 8))
+    ms, truth = master("syspower", antennas=10, ghz=ghz, channels=4, bandpass_s=180.0, cycles=3, visibility_noise=0.15)
+    atipscal(ms, "whole")
+    request.getfixturevalue("large")
+    plan = planned(ms)
+    solved = plan.runs[~np.isin(plan.runs.description, list(plan.followers))]
+    on_bright, on_faint = (set(solved.description[solved.field == field]) for field in (BANDPASS, PHASECAL))
+    assert len(on_bright) == 2 and len(on_faint) > 3 and on_bright < on_faint
+    atipscal(ms, "thinned")
+    assert score(truth, ms, [Path("thinned")]).rms_um < 1.02 * score(truth, ms, [Path("whole")]).rms_um
+
+
 def test_further_spws_are_read_for_an_antenna_that_the_first_lack(many_spws, large):
     ms = Path(shutil.copytree(many_spws[0], "obs.ms"))
     first = sorted(set(range(8)) - planned(ms).followers.keys())
