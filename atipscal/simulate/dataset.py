@@ -282,8 +282,8 @@ def _write_rows(
 
 
 def _write_by_spw(truth: Truth, path: Path, **columns: Array) -> None:
-    """Each column is [spw, time, antenna, pol]. A missing reading has no row."""
-    spw, sample, antenna = np.nonzero(np.isfinite(truth.kelvin[:, 0]))
+    """Each column is [spw, time, antenna, pol]. Rows are in the VLA's order, and a missing reading has none."""
+    sample, antenna, spw = np.nonzero(np.isfinite(truth.kelvin[:, 0]).transpose(1, 2, 0))
     _add(
         path,
         len(spw),
