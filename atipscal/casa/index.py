@@ -11,7 +11,7 @@ from ..maths.stretches import Stretches
 from ..records import Array
 from . import log
 from .runs import Runs
-from .tables import Table
+from .tables import Table, subtable
 
 __all__ = ["STRETCH_S", "Index", "Runs", "read_index"]
 
@@ -85,10 +85,21 @@ def read_index(ms: Table, antennas: int, descriptions: list[int], field_count: i
     return Index(runs[np.argsort(runs.time_s, kind="stable")], frozenset(followed), seen)
 
 
+def _is_one_observation(ms: Table) -> bool:
+    """Then its id is zero throughout, and that column need not be read."""
+    with subtable(ms, "OBSERVATION") as observations:
+        only_one = observations is not None and observations.rows == 1
+    return only_one and all(ms.cell("OBSERVATION_ID", row) == 0 for row in (0, ms.rows // 2, ms.rows - 1))
+
+
 def _chunks(ms: Table) -> Iterator[_Chunk]:
+    columns = dict(_KEYS)
+    if _is_one_observation(ms):
+        del columns["observation"]
     for start in range(0, ms.rows, INDEXED_ROWS):
         log.progress(f"indexing the rows, {start / ms.rows:.0%}")
-        keys = {name: ms.read(column, start, INDEXED_ROWS) for name, column in _KEYS.items()}
+        keys = {name: ms.read(column, start, INDEXED_ROWS) for name, column in columns.items()}
+        keys.setdefault("observation", np.zeros_like(keys["scan"]))
         one, two = (ms.read(column, start, INDEXED_ROWS) for column in ("ANTENNA1", "ANTENNA2"))
         blocks = Stretches.of(*keys.values())
         yield _Chunk(start, blocks, {name: values[blocks.first] for name, values in keys.items()}, one, two)

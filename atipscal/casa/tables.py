@@ -4,6 +4,7 @@ CASA's own order is the reverse: a DATA column comes back here as [row, channel,
 Rows are chosen by number, never by TaQL, so no text of the user's can become a query.
 """
 
+import json
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from copy import copy
@@ -51,10 +52,16 @@ class Table:
 
     def cell(self, name: str, row: int) -> Array | None:
         """One cell, or None where it or its column is missing."""
-        place = self.first + int(row)
-        if name not in self.columns or not 0 <= row < self.rows or not self.tool.iscelldefined(name, place):
+        return np.asarray(self.tool.getcell(name, self.first + int(row))).T if self._has_cell(name, row) else None
+
+    def cell_shape(self, name: str, row: int) -> tuple[int, ...] | None:
+        """As `cell`, for a column of arrays. It reads no tile."""
+        if not self._has_cell(name, row):
             return None
-        return np.asarray(self.tool.getcell(name, place)).T
+        return tuple(json.loads(self.tool.getcolshapestring(name, self.first + int(row), 1)[0]))[::-1]
+
+    def _has_cell(self, name: str, row: int) -> bool:
+        return name in self.columns and 0 <= row < self.rows and self.tool.iscelldefined(name, self.first + int(row))
 
     def parts(self, rows: int) -> Iterator["Table"]:
         """For reading, `rows` at a time."""

@@ -36,13 +36,13 @@ class Chunk:
 def read_rows(observation: Observation, rows: Array, datacolumn: str, pols: Array, channels: Array) -> Iterator[Chunk]:
     """`rows` increase, and are of one data description. `channels` is a mask."""
     with observation.table.view(rows) as table:
-        first = table.cell(DATA_COLUMNS[datacolumn], 0)
-        if first is None:
+        if (shape := table.cell_shape(DATA_COLUMNS[datacolumn], 0)) is None:
             return
-        one, two, row_weight = table.read("ANTENNA1"), table.read("ANTENNA2"), _row_weights(table, len(first.T))
-        span = _span(channels) if len(channels) == len(first) else range(len(first))
-        chosen = channels[span] if len(channels) == len(first) else np.ones(len(first), bool)
-        step = max(1, CHUNK_VALUES // first[span].size)
+        stored, products = shape[0], shape[-1]
+        one, two, row_weight = table.read("ANTENNA1"), table.read("ANTENNA2"), _row_weights(table, products)
+        span = _span(channels) if len(channels) == stored else range(stored)
+        chosen = channels[span] if len(channels) == stored else np.ones(stored, bool)
+        step = max(1, CHUNK_VALUES // (len(span) * products))
         for start in range(0, table.rows, step):
             here = slice(start, start + step)
             virtual = observation.model.read(rows[here])
@@ -60,10 +60,10 @@ def unflagged_share(observation: Observation, rows: Array, pols: Array) -> tuple
     """For increasing `rows` of one description: both antennas [row], and the share of channels unflagged [row, pol]."""
     with observation.table.view(rows) as table:
         share = np.ones((table.rows, len(pols)), np.float32)
-        if (cell := table.cell("FLAG", 0)) is not None and cell.size:
-            stride = max(len(cell) // FLAG_CHANNELS, 1)
-            channels = range(stride // 2, len(cell), stride)
-            step = max(1, CHUNK_VALUES // (len(channels) * cell.shape[1]))
+        if (shape := table.cell_shape("FLAG", 0)) and all(shape):
+            stride = max(shape[0] // FLAG_CHANNELS, 1)
+            channels = range(stride // 2, shape[0], stride)
+            step = max(1, CHUNK_VALUES // (len(channels) * shape[1]))
             for start in range(0, table.rows, step):
                 flag = _read_channels(table, "FLAG", slice(start, min(start + step, table.rows)), channels)
                 if flag.any():
@@ -85,10 +85,10 @@ def unflagged_antennas(observation: Observation, runs: Runs) -> Iterator[tuple[A
 
 def _read_channels(table: Table, column: str, rows: slice, channels: range) -> Array:
     """[row, channel, product]."""
-    cell, count = table.cell(column, rows.start), rows.stop - rows.start
-    if cell is None or len(cell) <= len(channels):
+    shape, count = table.cell_shape(column, rows.start), rows.stop - rows.start
+    if not shape or shape[0] <= len(channels):
         return table.read(column, rows.start, count)
-    return table.read_channels(column, rows.start, count, channels, cell.shape[-1])
+    return table.read_channels(column, rows.start, count, channels, shape[-1])
 
 
 def check_column(observation: Observation, datacolumn: str) -> None:
@@ -98,12 +98,13 @@ def check_column(observation: Observation, datacolumn: str) -> None:
 
 def _row_weights(table: Table, products: int) -> Array:
     """[row, product], zero in flagged rows."""
-    weight = np.ones((table.rows, products)) if table.cell("WEIGHT", 0) is None else table.read("WEIGHT")
+    weight = np.ones((table.rows, products)) if table.cell_shape("WEIGHT", 0) is None else table.read("WEIGHT")
     weight = np.where(np.isfinite(weight) & (weight > 0), weight, 0)
     if not weight.any():
         log.assume("some calibrator scans have no positive weight; their data count equally.")
         weight = np.ones_like(weight)
-    return (weight * ~table.read("FLAG_ROW")[:, None]).astype(np.float32)
+    weight[table.read("FLAG_ROW")] = 0
+    return weight
 
 
 def _read(
@@ -114,33 +115,39 @@ def _read(
     As in CASA, a `virtual` model takes the place of MODEL_DATA.
     """
 
-    def parallel(values: Array) -> Array:
-        return values if values.shape[-1] == len(pols) else values[..., pols[pols < values.shape[-1]]]
-
-    def read(column: str) -> Array:
-        return parallel(_read_channels(table, column, slice(rows.start, rows.start + len(row_weight)), span))
+    def read(column: str, kind: type) -> Array:
+        stored = _read_channels(table, column, slice(rows.start, rows.start + len(row_weight)), span)
+        return _parallel_hands(stored, pols, kind)
 
     def holds(column: str) -> bool:
-        cell = table.cell(column, rows.start)
-        return cell is not None and cell.size > 0
+        return all(table.cell_shape(column, rows.start) or (0,))
 
     with np.errstate(all="ignore"):  # anything may lie beneath a flag
-        values: Array
-        values, bad = read(name).astype(np.complex64), read("FLAG")
-        weight = row_weight[:, None, pols[pols < row_weight.shape[-1]]]
-        if holds("WEIGHT_SPECTRUM") and (spectrum := read("WEIGHT_SPECTRUM")).any():
-            weight = np.where((spectrum > 0) & np.isfinite(spectrum) & (weight > 0), spectrum, 0).astype(np.float32)
-        model = read("MODEL_DATA") if virtual is None and holds("MODEL_DATA") else None
-        model = model if virtual is None else parallel(virtual[:, span])
+        values, bad = read(name, np.complex64), read("FLAG", bool)
+        weight = _parallel_hands(row_weight[:, None], pols, np.float32)
+        if holds("WEIGHT_SPECTRUM") and (spectrum := read("WEIGHT_SPECTRUM", np.float32)).any():
+            weight = np.where((spectrum > 0) & np.isfinite(spectrum) & (weight > 0), spectrum, 0)
+        model = read("MODEL_DATA", np.complex64) if virtual is None and holds("MODEL_DATA") else None
+        model = model if virtual is None else _parallel_hands(virtual[:, span], pols, np.complex64)
         if model is not None and model.any():
-            model = model.astype(np.complex64)
             values, weight = values / model, weight * np.abs(model) ** 2
-        parts = values.view(np.float32) if values.flags.c_contiguous else np.abs(values)
+        parts = values.view(np.float32)
         if not -LARGEST_VALUE < parts.min() <= parts.max() < LARGEST_VALUE:
             bad = bad | ~(np.abs(values) < LARGEST_VALUE)
         if bad.any():
             values, weight = np.where(bad, 0, values), np.where(bad, 0, weight)
     return values, weight
+
+
+def _parallel_hands(values: Array, pols: Array, kind: type) -> Array:
+    """A contiguous copy of the products `pols` of `values` [..., product]. Indexing would lay it out by product."""
+    if values.shape[-1] == len(pols):
+        return np.array(values, kind, order="C")
+    pols = pols[pols < values.shape[-1]]
+    parallel: Array = np.empty((*values.shape[:-1], len(pols)), kind)
+    for place, product in enumerate(pols):
+        parallel[..., place] = values[..., product]
+    return parallel
 
 
 def _bin(values: Array, weight: Array, chosen: Array) -> tuple[Array, Array]:

@@ -139,9 +139,11 @@ class Reader:
             amplitude = np.abs(values)
             sample = amplitude[:: 1 + len(amplitude) // 64]
             typical = np.median(sample[sample > 0]) if sample.any() else amplitude.max()
-            weighted = values * np.where(amplitude <= INTERFERENCE_IN_BIN * typical, weight, 0)
+            weighted = values * np.repeat(weight, values.shape[1] // weight.shape[1], axis=1)
+            weighted[amplitude > INTERFERENCE_IN_BIN * typical] = 0
             if values.shape[1] == 1:  # a channel average has several rows in a cell; `add.at` is slow for spectra
-                np.add.at(sums, cell, weighted)
+                for pol in range(values.shape[2]):
+                    np.add.at(sums[:, 0, pol], cell, weighted[:, 0, pol])
             else:
                 sums[cell] = weighted
         if known is None:
@@ -154,17 +156,14 @@ class Reader:
         sums, total = np.zeros(integrations * self._baselines, complex), np.zeros(integrations * self._baselines)
         unlearnt = np.zeros(integrations, bool)
         for cell, values, weight in chunks:
-            turn = undo[cell % self._baselines]
+            turn = undo.take(cell % self._baselines, axis=0)
             if not all_learnt:
                 unlearnt[cell[((turn == 0) & (weight > 0)).any(axis=(1, 2))] // self._baselines] = True
                 weight = weight * (turn != 0)
             values *= turn
-            # `add.at` is ten times quicker where the types agree.
-            np.add.at(total, cell, weight.sum(axis=(1, 2), dtype=float) * (values.shape[1] // weight.shape[1]))
-            if weight.shape[1] == 1:  # summed over the bins as one product, which is far the quickest
-                by_pol = np.tile(np.eye(values.shape[2], dtype=np.complex64), (values.shape[1], 1))
-                values = (values.reshape(len(values), -1) @ by_pol)[:, None]
-            np.add.at(sums, cell, np.einsum("rch,rch->r", values, weight).astype(complex))
+            row_sums, row_weight = _weighted_sums(values, weight)
+            np.add.at(sums, cell, row_sums)
+            np.add.at(total, cell, row_weight)
         return *_without_outliers(sums.reshape(integrations, -1), total.reshape(integrations, -1)), unlearnt
 
     def _chunks(self, description: int, integrations: Array, before: int = 0) -> Iterator[Cells]:
@@ -197,8 +196,9 @@ class Reader:
 
     def _blank(self, chunk: Chunk, setup: Description, integration: Array) -> None:
         """In place, what is off source or has an online flag. `integration` is [row]."""
-        off_source = ~(self._on_source[integration, chunk.one] & self._on_source[integration, chunk.two])
-        chunk.values[off_source], chunk.weight[off_source] = 0, 0
+        if not self._on_source[integration.min() : integration.max() + 1, self.antennas].all():
+            off_source = ~(self._on_source[integration, chunk.one] & self._on_source[integration, chunk.two])
+            chunk.values[off_source], chunk.weight[off_source] = 0, 0
         if (flags := self._observation.online_flags).in_spw(setup.spw):
             receptors = setup.receptors[: chunk.values.shape[2]]
             for antenna in (chunk.one, chunk.two):
@@ -206,6 +206,19 @@ class Reader:
                     setup.spw, receptors, antenna, self.time_s[integration], self.integration_s[integration]
                 )
                 _zero(chunk, flagged)
+
+
+def _weighted_sums(values: Array, weight: Array) -> tuple[Array, Array]:
+    """[row]: sum(weight values) and sum(weight) over the bins and polarisations of `Cells`.
+
+    Each sum is a matrix product, as numpy's `sum` is slow over such short axes.
+    """
+    rows, bins, pols = values.shape
+    if weight.shape[1] < bins:
+        values = values.reshape(rows, -1) @ np.tile(np.eye(pols, dtype=values.dtype), (bins, 1))
+    values, weight = values.reshape(rows, -1), weight.reshape(rows, -1)
+    ones = np.ones(weight.shape[1], np.float32)
+    return ((values * weight) @ ones).astype(complex), (weight @ ones).astype(float) * (bins * pols // len(ones))
 
 
 def _zero(chunk: Chunk, flagged: Array) -> None:

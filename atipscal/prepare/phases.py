@@ -182,9 +182,11 @@ def bandpass(sums: Array, antennas: int, known: Array) -> Array:
     even, odd = sums[:BANDPASS_TRIAL:2].sum(axis=0), sums[1:BANDPASS_TRIAL:2].sum(axis=0)
     width = _bin_width(even, odd, antennas)
     start = known if known.any() else _solve_bins(even + odd, antennas, width)
-    gain = solve(np.einsum("tbch,bch->tb", sums, undo(start)), antennas)
-    steadied = np.einsum("tbch,tb->bch", sums, on_baselines(np.where(gain == 0, 1, gain)).conj())
-    shape = _solve_bins(steadied, antennas, width)
+    by_baseline = sums.reshape(*sums.shape[:2], -1).transpose(1, 0, 2)  # [baseline, time, channel x pol]
+    over_channels = by_baseline @ undo(start).reshape(len(by_baseline), -1, 1)
+    gain = solve(over_channels[..., 0].T, antennas)
+    over_time = undo(np.where(gain == 0, 1, gain).T)[:, None] @ by_baseline
+    shape = _solve_bins(over_time.reshape(sums.shape[1:]), antennas, width)
     to_known = angles.unit((known * shape.conj()).sum(axis=0))
     return np.where(known != 0, known, shape * np.where(to_known == 0, 1, to_known)).astype(np.complex64)
 
