@@ -8,6 +8,7 @@ import json
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from copy import copy
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from .startup import casatools, no_stderr
 
 # Limits for speed and memory
 BUCKET_BYTES = 32768  # the default, 32 rows, makes long columns slow
+CACHED_BYTES = 2**22  # of tiles, that CASA holds while some of their channels are read
 SAMPLED_CELLS = 20  # that show whether a column can be read at once
 
 tools = casatools()
@@ -46,9 +48,17 @@ class Table:
         return np.vectorize(_as_utf8, [object])(values).astype(str) if values.dtype.kind == "U" else values
 
     def read_channels(self, name: str, start: int, count: int, channels: range, products: int) -> Array:
-        """Some of the channels of a column [row, channel, product]. The cost follows those that are read."""
+        """Some of the channels of a column [row, channel, product], whose cells have one shape.
+
+        CASA keeps every tile that such a read touches, until a cell is read. So it goes a few tiles at a time.
+        """
         corners = [0, channels[0]], [products - 1, channels[-1]], [1, channels.step]
-        return np.asarray(self.tool.getcolslice(name, *corners, self.first + start, count)).T
+        row_bytes = prod(self.cell_shape(name, start) or (1,)) * (1 if name == "FLAG" else np.complex64().nbytes)
+        pieces = []
+        for part in self._part(start, count).parts(max(1, CACHED_BYTES // row_bytes)):
+            self.tool.getcellslice(name, part.first, corners[0], corners[0])
+            pieces.append(np.asarray(self.tool.getcolslice(name, *corners, part.first, part.rows)).T)
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
     def cell(self, name: str, row: int) -> Array | None:
         """One cell, or None where it or its column is missing."""
