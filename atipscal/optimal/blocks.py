@@ -16,7 +16,7 @@ ROUGHNESS_PSEUDO_COUNT = 10.0  # the track's roughness counts as this many incre
 ALIKE_INCREMENTS = 4.0  # neighbouring antennas and blocks see much the same, so this many count as one
 
 # Limits for speed and memory
-CHUNK_BLOCKS = 24  # that are solved together; the cost goes as its square
+CHUNK_BLOCKS, CHUNK_S = 24, 340.0  # the most that are solved together; the cost goes as the square of the blocks
 BLOCK_POINTS = 2  # times at which the screen is taken, for its mean over a block
 KNOT_SPACING_S = 45.0  # between the drift's knots; what it does in less is small beside the sky
 KNOT_SPACING_BLOCKS = 3  # long blocks get knots this many apart, as closer ones add only cost
@@ -38,11 +38,12 @@ class Blocks:
     samples: int  # in a whole block
     length_s: float
     knot_spacing_s: float
+    chunk_blocks: int  # in a whole chunk
 
     @property
     def chunk(self) -> Array:
         """[block]: the chunk that each is solved in."""
-        return np.arange(len(self.time_s)) // CHUNK_BLOCKS
+        return np.arange(len(self.time_s)) // self.chunk_blocks
 
     def of(self, values: Array) -> Array:
         """The means [block, ...] of `values` [time, ...]."""
@@ -69,6 +70,7 @@ def make_blocks(series: Series, source: Array, direction: Array, length_s: float
         samples=samples,
         length_s=samples * series.cadence_s,
         knot_spacing_s=max(KNOT_SPACING_S, KNOT_SPACING_BLOCKS * length_s),
+        chunk_blocks=min(CHUNK_BLOCKS, round(CHUNK_S / length_s)),
     )
 
 

@@ -173,7 +173,8 @@ def _chunk_normal(group: _Group, chunk: int) -> Array:
     """One chunk's normal matrix. Its columns are the earlier chunk's knots and its own, the offsets, then the bands."""
     blocks, edges = group.blocks, group.knots.chunk_edges
     new = np.flatnonzero(blocks.chunk == chunk)
-    rows = np.concatenate([new[0] - CONDITIONING_BLOCKS[new[0] >= CONDITIONING_BLOCKS], new])
+    back = np.unique(np.minimum(CONDITIONING_BLOCKS, blocks.chunk_blocks))[::-1]  # no further than the last chunk
+    rows = np.concatenate([new[0] - back[back <= new[0]], new])
     screen = group.screen.scaled(group.roughness[chunk])
     sky = with_array_mean(screen_covariance(screen, group.place_m, blocks, rows), group.whole_array)
     whitener = conditional_whitener(sky, group.noise[rows].ravel(), group.used[rows].ravel(), group.used[new].sum())
