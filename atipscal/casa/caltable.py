@@ -19,6 +19,7 @@ from .observation import Observation
 
 # Limits for speed and memory
 ROWS_PER_WRITE = 200_000
+BUCKET_BYTES = 2**19  # CASA looks up the bucket of each cell that it writes, so they should be few
 BYTES_PER_ROW = 200  # generous
 
 UNIX_EPOCH_S = 40587 * 86400.0
@@ -37,7 +38,7 @@ def create(path: Path, observation: Observation, for_split: bool = False) -> Non
     # Cells of a fixed shape are written ten times faster.
     for name, kind in {"CPARAM": "complex", "PARAMERR": "float", "FLAG": "boolean", "SNR": "float"}.items():
         columns[name] = tables.column(kind, 2, shape=np.array([pols, 1]), option=DIRECT_AND_FIXED)
-    tables.create(path, columns | {"WEIGHT": tables.column("float", -1)})
+    tables.create(path, columns | {"WEIGHT": tables.column("float", -1)}, bucket_bytes=BUCKET_BYTES)
     with tables.opened(path, write=True) as table:
         table.tool.putinfo({"type": "Calibration", "subType": jones, "readme": ""})
         keywords = {"ParType": "Complex", "MSName": observation.path.name, "VisCal": jones, "PolBasis": "unknown"}

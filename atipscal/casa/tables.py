@@ -225,14 +225,19 @@ def time_column() -> dict[str, Any]:
     return described
 
 
-def create(path: Path, columns: dict[str, dict[str, Any]], tiles: dict[str, Array] | None = None) -> None:
+def create(
+    path: Path,
+    columns: dict[str, dict[str, Any]],
+    tiles: dict[str, Array] | None = None,
+    bucket_bytes: int = BUCKET_BYTES,
+) -> None:
     """`tiles` has the shape of the tiles of each tiled column, in CASA's order."""
     groups: dict[str, dict[str, Any]] = {}
     for name, described in columns.items():
         kind, group = described["dataManagerType"], described["dataManagerGroup"]
-        spec = (
-            {"DEFAULTTILESHAPE": tiles[name]} if tiles and kind == "TiledShapeStMan" else {"BUCKETSIZE": BUCKET_BYTES}
-        )
+        spec: dict[str, Any] = {"BUCKETSIZE": bucket_bytes}
+        if tiles and kind == "TiledShapeStMan":
+            spec = {"DEFAULTTILESHAPE": tiles[name]}
         manager = groups.setdefault(group, {"TYPE": kind, "NAME": group, "SPEC": spec, "COLUMNS": []})
         manager["COLUMNS"].append(name)
     tool = tools.table()
