@@ -1,6 +1,7 @@
 """The index accounts for every row, in whatever order a set keeps them."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,8 @@ from hypothesis import strategies as st
 
 from atipscal import atipscal
 from atipscal.casa import index, tables
+from atipscal.simulate.dataset import write_ms
+from atipscal.simulate.layout import tidy
 
 from ..support import edit, gains, keep_rows, read, where
 
@@ -84,3 +87,13 @@ def test_a_set_sorted_by_baseline_gives_the_same_table(observed):
     assert np.count_nonzero(np.diff(read(ms, "ANTENNA1") == read(ms, "ANTENNA2"))) > 4 * len(set(read(ms, "TIME")))
     assert atipscal(ms, "sorted")["applied"]
     assert np.abs(gains("sorted") - gains("as_written")).max() < 1e-4
+
+
+def test_a_set_stored_as_the_importers_do_gives_the_same_table(master):
+    ms, truth = master("syspower")
+    write_ms(truth, Path("imported.ms"), replace(tidy(truth), stored_as_imported=True))
+    with tables.opened(Path("imported.ms")) as main:
+        storage = {tuple(manager["COLUMNS"]): manager["TYPE"] for manager in main.tool.getdminfo().values()}
+    assert (storage["TIME",], storage["WEIGHT",]) == ("IncrementalStMan", "TiledShapeStMan")
+    assert atipscal(ms, "plain")["applied"] and atipscal("imported.ms", "imported")["applied"]
+    assert np.array_equal(gains("imported"), gains("plain"))

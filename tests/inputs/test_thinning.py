@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 
 from atipscal import atipscal
+from atipscal.casa import tables
 from atipscal.casa.observation import open_observation
 from atipscal.casa.startup import casatasks
 from atipscal.casa.visibilities import read_rows
@@ -139,8 +140,9 @@ def test_spws_are_taken_from_all_over_the_band():
     assert thinning.spread_out(np.array([3.0, 1.0, 5.0, 2.0, 4.0])) == [1, 2, 0, 3, 4]
 
 
-def test_any_channels_read_as_they_are_stored(observed):
+def test_any_channels_read_as_they_are_stored(observed, monkeypatch):
     ms, _ = observed("wvr", **BRIGHT)
+    monkeypatch.setattr(tables, "CACHED_BYTES", 20_000)  # so that even the flags come in several pieces
     casatasks().clearcal(str(ms), addmodel=True)
     casatasks().initweights(str(ms), wtmode="ones", dowtsp=True)
     rows, rng = (
