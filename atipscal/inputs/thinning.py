@@ -42,7 +42,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class _Probe:
+class _SpwTrial:
     """A few integrations of one spw and field, at its widest stride."""
 
     noise_rad2: float  # an antenna's phase variance in an integration; NaN if unknown
@@ -77,6 +77,8 @@ def plan(observation: Observation, schedule: Schedule, runs: Runs, channels: dic
         log.info(f"The calibrators are bright: of {len(planner.followers)} spws, only enough is read for their sign.")
     if (widest := max(planner.strides.values(), default=1)) > 1:
         log.info(f"The calibrators are bright: as few as one channel in {widest} is read.")
+    if planner.spared:
+        log.info("The brighter calibrators are read in fewer spws than the faintest.")
     for spw, field_id in planner.spared:
         runs = runs[(observation.spw_of(runs.description) != spw) | (runs.field != field_id)]
     if ample and all(ample) and not averages:
@@ -133,24 +135,24 @@ class _Planner:
                 self.followers[spw] = first[0], sign
         return True
 
-    def _try(self, runs: Runs, spws: list[int]) -> dict[int, _Probe]:
+    def _try(self, runs: Runs, spws: list[int]) -> dict[int, _SpwTrial]:
         """In the last integrations, where no dish still slews, of the middle scan of one field's `runs`."""
         segment = self._schedule.segment_at(runs.time_s)
         runs = runs[segment == segment[len(segment) // 2]]
         runs = runs[runs.time_s > runs.time_s.max() - (TRIAL_INTEGRATIONS - 0.5) * np.median(runs.integration_s)]
         channels = {spw: self._channels[spw] for spw in spws}
         reader = Reader(self._observation, self._schedule, runs, channels, self._datacolumn, self._widest)
-        unknown = _Probe(np.nan, np.full((max(len(reader.time_s) - 1, 0), len(reader.antennas)), np.nan))
+        unknown = _SpwTrial(np.nan, np.full((max(len(reader.time_s) - 1, 0), len(reader.antennas)), np.nan))
         trials = dict.fromkeys(spws, unknown)
         for part in reader.parts():
             if len(part.sums) == len(reader.time_s) > 1 and part.weight.any():
                 phase, variance = phases.solve_with_errors(part.sums, part.weight, len(reader.antennas))
                 change = np.diff(phase, axis=0)
                 common = np.angle(np.nansum(np.exp(1j * change), axis=1, keepdims=True))
-                trials[part.spw] = _Probe(float(nanstats.median(variance)), angles.wrap(change - common))
+                trials[part.spw] = _SpwTrial(float(nanstats.median(variance)), angles.wrap(change - common))
         return trials
 
-    def _best_first(self, survey: dict[int, _Probe]) -> list[int]:
+    def _best_first(self, survey: dict[int, _SpwTrial]) -> list[int]:
         """The quiet spws that have every antenna, each as far as can be from those before it; then the rest."""
         noise = {spw: np.nan_to_num(trial.noise_rad2 / self._widest[spw], nan=np.inf) for spw, trial in survey.items()}
         antennas = {spw: np.isfinite(trial.change_rad).any(axis=0).sum() for spw, trial in survey.items()}
@@ -172,7 +174,7 @@ def spread_out(values: Array) -> list[int]:
     return order
 
 
-def _surplus(trials: list[_Probe]) -> Array:
+def _surplus(trials: list[_SpwTrial]) -> Array:
     """[field]: the precision that one spw has, over what is ample; zero on all if it is unknown on any."""
     ample_rad2 = np.minimum(AMPLE_RAD**2, AMPLE_SHARE * np.mean([trial.sky_rad2 for trial in trials]))
     surplus = ample_rad2 / np.array([trial.noise_rad2 for trial in trials])
