@@ -32,7 +32,7 @@ GAIN_ERROR_SIGMAS = 3.0  # times its stated error, that a matched gain may be of
 
 # Limits for speed and memory
 DRIFT_GROUP_ANTENNAS = 30  # that are solved together
-WVR_GROUP_ANTENNAS, WVR_BLOCK_S = 16, 4 * CROSSING_S  # a WVR's offsets are small: a costlier solution gains nothing
+WVR_GROUP_ANTENNAS, WVR_BLOCK_S = 12, 4 * CROSSING_S  # a WVR's offsets are small: a costlier solution gains nothing
 SMALL_ARRAY_ANTENNAS = 16  # a larger array has neighbours enough to tell each slew's jump from longer blocks
 PART_S, PART_OVERLAP_S = 4500.0, 300.0  # a longer track is solved in parts: by then the offsets have changed anyway
 
@@ -134,7 +134,8 @@ def _make_part(problem: Problem, aligned: Aligned, whole: Series, hyper: Hyperpa
 
 
 def _solve_part(problem: Problem, part: Part) -> Nuisance:
-    most = WVR_GROUP_ANTENNAS if problem.power.powersource == "wvr" else DRIFT_GROUP_ANTENNAS
+    large_wvr_array = problem.power.powersource == "wvr" and len(part.series.working) > SMALL_ARRAY_ANTENNAS
+    most = WVR_GROUP_ANTENNAS if large_wvr_array else DRIFT_GROUP_ANTENNAS
     groups = compact_groups(part.series.place_m, part.series.working, most)
     nuisance = Nuisance.zeros(*part.excess.shape)
     for members in groups:
