@@ -130,7 +130,7 @@ class Phases:
     phase: Array  # [spw, time, antenna], radians
     variance: Array  # [spw, time, antenna], thermal, square radians
     frequency_hz: Array | None = None  # [spw], where the phases are not for each spw's own centre
-    # Spws of which only a few integrations were read: for each, one of `spws`, and +1 or -1 as it moves with that.
+    # Spws that were not read on every calibrator: for each, one of `spws`, and +1 or -1 as it moves with that.
     followers: dict[int, tuple[int, int]] = field(default_factory=dict)
 
 

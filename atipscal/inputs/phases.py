@@ -39,7 +39,7 @@ def calibrator_phases(inputs: Inputs, execution: Execution) -> Phases | None:
         solver.solve(further)
         followers = {spw: leader for spw, leader in followers.items() if spw not in further}
     solved = solver.phases(len(observation.antennas.names))
-    return None if solved is None else replace(solved, followers=followers)
+    return None if solved is None else replace(solved, followers=followers | plan.partly_read)
 
 
 @dataclass

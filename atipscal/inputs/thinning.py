@@ -38,6 +38,7 @@ class Plan:
     strides: dict[int, int] = field(default_factory=dict)  # by spw: one in so many of its channels
     averages: dict[int, ChannelAverage] = field(default_factory=dict)  # by description
     followers: dict[int, tuple[int, int]] = field(default_factory=dict)  # as `Phases.followers`
+    partly_read: dict[int, tuple[int, int]] = field(default_factory=dict)  # likewise, for those without some fields
     antennas: Array | None = None  # [observing antenna], True for those that any spw was seen to have
 
 
@@ -83,7 +84,7 @@ def plan(observation: Observation, schedule: Schedule, runs: Runs, channels: dic
         runs = runs[(observation.spw_of(runs.description) != spw) | (runs.field != field_id)]
     if ample and all(ample) and not averages:
         runs = _shortened(schedule, runs)
-    return Plan(runs, planner.strides, averages, planner.followers, planner.antennas)
+    return Plan(runs, planner.strides, averages, planner.followers, planner.partly_read, planner.antennas)
 
 
 def _setups(observation: Observation, schedule: Schedule, runs: Runs) -> list[Array]:
@@ -106,6 +107,7 @@ class _Planner:
         }
         self.strides: dict[int, int] = {}
         self.followers: dict[int, tuple[int, int]] = {}
+        self.partly_read: dict[int, tuple[int, int]] = {}
         self.spared: list[tuple[int, int]] = []  # each an spw, and a field so bright that it is not needed there
         self.antennas = np.zeros(schedule.observing.sum(), bool)
 
@@ -127,12 +129,15 @@ class _Planner:
         if surplus.min(axis=1).mean() * len(spws) < 1:
             return False
         needed = np.maximum(np.ceil(1 / surplus.mean(axis=0)), FEWEST_SPWS).astype(int)  # spws [field]
-        for field_id, count in zip(fields, needed):
-            self.spared += [(spw, field_id) for spw in order[count : needed.max()]]
-        for spw in order[needed.max() :]:
-            self.strides[spw] = min(self._widest[spw], *(self.strides[leader] for leader in first))
-            if sign := relative_sign(survey[spw].change_rad, survey[first[0]].change_rad):
-                self.followers[spw] = first[0], sign
+        for rank, spw in list(enumerate(order))[needed.min() :]:
+            sign = relative_sign(survey[spw].change_rad, survey[first[0]].change_rad)
+            if rank >= needed.max():
+                self.strides[spw] = min(self._widest[spw], *(self.strides[leader] for leader in first))
+                if sign:
+                    self.followers[spw] = first[0], sign
+            elif sign:  # the faint calibrator alone might not show it
+                self.partly_read[spw] = first[0], sign
+                self.spared += [(spw, field_id) for field_id, count in zip(fields, needed) if rank >= count]
         return True
 
     def _try(self, runs: Runs, spws: list[int]) -> dict[int, _SpwTrial]:

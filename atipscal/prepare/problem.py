@@ -63,7 +63,7 @@ class Problem:
         factor[self.solved[significant]] = measured[significant]
         if self.phases is not None:
             ids = self.spws.ids.tolist()
-            for follower, (leader, sign) in self.phases.followers.items():  # only their sign was read
+            for follower, (leader, sign) in self.phases.followers.items():  # too little of them was read
                 factor[ids.index(follower)] = sign * np.sign(factor[ids.index(leader)])
         fixed, notes = self.fixed_signs(), []
         unknown = np.flatnonzero((factor == 0) & (fixed == 0))

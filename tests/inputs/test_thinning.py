@@ -2,6 +2,7 @@
 
 import shutil
 from pathlib import Path
+from statistics import geometric_mean
 
 import numpy as np
 import pytest
@@ -85,17 +86,35 @@ def test_a_few_spws_serve_for_all_and_each_keeps_its_sign(many_spws, request):
     assert score(truth, ms, [Path("thinned")]).rms_um < 1.02 * score(truth, ms, [Path("whole")]).rms_um
 
 
-def test_spws_that_only_the_faint_calibrator_needs_are_not_read_on_the_bright_one(master, request):
-    ghz = tuple(np.linspace(18.5, 26, 8))
-    ms, truth = master("syspower", antennas=10, ghz=ghz, channels=4, bandpass_s=180.0, cycles=3, visibility_noise=0.15)
-    atipscal(ms, "whole")
-    request.getfixturevalue("large")
+def two_calibrators(master, seed):
+    """The phase calibrator needs most of the eight spws, and the bandpass calibrator two."""
+    scene = {"antennas": 10, "signs": (1, -1), "channels": 4, "bandpass_s": 180.0, "cycles": 3}
+    return master("syspower", ghz=tuple(np.linspace(18.5, 26, 8)), seed=seed, **scene)
+
+
+def test_a_bright_calibrator_is_read_in_fewer_spws_and_each_keeps_its_sign(master, large):
+    ms, _ = two_calibrators(master, seed=0)
     plan = planned(ms)
     solved = plan.runs[~np.isin(plan.runs.description, list(plan.followers))]
     on_bright, on_faint = (set(solved.description[solved.field == field]) for field in (BANDPASS, PHASECAL))
     assert len(on_bright) == 2 and len(on_faint) > 3 and on_bright < on_faint
-    atipscal(ms, "thinned")
-    assert score(truth, ms, [Path("thinned")]).rms_um < 1.02 * score(truth, ms, [Path("whole")]).rms_um
+    assert plan.partly_read == {spw: (0, (-1) ** spw) for spw in on_faint - on_bright}
+    assert list(atipscal(ms, "thinned")["signs"].values()) == [1, -1] * 4
+
+
+def test_fewer_spws_on_the_bright_calibrator_cost_the_target_nothing(master, request):
+    """On one sky, other noise on the calibrators moves the error by up to 4 % either way."""
+    skies = [two_calibrators(master, seed) for seed in range(4)]
+
+    def error_um(name):
+        for number, (ms, _) in enumerate(skies):
+            atipscal(ms, f"{name}{number}")
+        errors = [score(truth, ms, [Path(f"{name}{number}")]).rms_um for number, (ms, truth) in enumerate(skies)]
+        return geometric_mean(errors)
+
+    whole = error_um("whole")
+    request.getfixturevalue("large")
+    assert whole != error_um("thinned") < 1.02 * whole
 
 
 def test_further_spws_are_read_for_an_antenna_that_the_first_lack(many_spws, large):
