@@ -41,21 +41,23 @@ class Table:
     def read(self, name: str, start: int = 0, count: int = -1) -> Array:
         if name not in self.columns:
             raise AtipscalError(f"{self.path} has no column {name}, so it is damaged or of another kind.")
-        count = self.rows - start if count < 0 else min(count, self.rows - start)
         if not self.rows:
             return np.zeros(0)
-        values = np.asarray(self.tool.getcol(name, self.first + start, count)).T
+        values = np.asarray(self.tool.getcol(name, self.first + start, self._rows_from(start, count))).T
         return np.vectorize(_as_utf8, [object])(values).astype(str) if values.dtype.kind == "U" else values
 
-    def read_channels(self, name: str, start: int, count: int, channels: range, products: int) -> Array:
-        """Some of the channels of a column [row, channel, product], whose cells have one shape.
+    def read_channels(self, name: str, channels: range, start: int = 0, count: int = -1) -> Array:
+        """As `read`, for some channels of a column [row, channel, product]. Cells that have no more are read whole.
 
         CASA keeps every tile that such a read touches, until a cell is read. So it goes a few tiles at a time.
         """
-        corners = [0, channels[0]], [products - 1, channels[-1]], [1, channels.step]
-        row_bytes = prod(self.cell_shape(name, start) or (1,)) * (1 if name == "FLAG" else np.complex64().nbytes)
+        shape = self.cell_shape(name, start)
+        if not shape or shape[0] <= len(channels):
+            return self.read(name, start, count)
+        corners = [0, channels[0]], [shape[-1] - 1, channels[-1]], [1, channels.step]
+        value_bytes = np.dtype(bool if self.tool.coldatatype(name) == "boolean" else np.complex64).itemsize
         pieces = []
-        for part in self._part(start, count).parts(max(1, CACHED_BYTES // row_bytes)):
+        for part in self._part(start, count).parts(max(1, CACHED_BYTES // (prod(shape) * value_bytes))):
             self.tool.getcellslice(name, part.first, corners[0], corners[0])
             pieces.append(np.asarray(self.tool.getcolslice(name, *corners, part.first, part.rows)).T)
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
@@ -75,7 +77,7 @@ class Table:
 
     def parts(self, rows: int) -> Iterator["Table"]:
         """For reading, `rows` at a time."""
-        return (self._part(start, min(rows, self.rows - start)) for start in range(0, self.rows, rows))
+        return (self._part(start, rows) for start in range(0, self.rows, rows))
 
     def view(self, rows: Array) -> AbstractContextManager["Table"]:
         """As `select`, but only for reading, and quicker where the rows are adjacent."""
@@ -83,11 +85,15 @@ class Table:
             return nullcontext(self._part(int(rows[0]), len(rows)))
         return self.select(rows)
 
-    def _part(self, start: int, rows: int) -> "Table":
+    def _part(self, start: int, count: int) -> "Table":
         part = copy(self)
         part.first = self.first + start
-        part.rows = rows
+        part.rows = self._rows_from(start, count)
         return part
+
+    def _rows_from(self, start: int, count: int) -> int:
+        """`count`, or all that are left if that is negative or too many."""
+        return self.rows - start if count < 0 else min(count, self.rows - start)
 
     def shapes(self, name: str) -> set[tuple[int, ...]]:
         """Those of a sample of a column's cells; an undefined cell's is (0,)."""

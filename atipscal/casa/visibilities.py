@@ -65,7 +65,7 @@ def unflagged_share(observation: Observation, rows: Array, pols: Array) -> tuple
             channels = range(stride // 2, shape[0], stride)
             step = max(1, CHUNK_VALUES // (len(channels) * shape[1]))
             for start in range(0, table.rows, step):
-                flag = _read_channels(table, "FLAG", slice(start, min(start + step, table.rows)), channels)
+                flag = table.read_channels("FLAG", channels, start, step)
                 if flag.any():
                     share[start : start + step] = 1 - flag.mean(axis=1)[:, np.minimum(pols, flag.shape[2] - 1)]
         share[table.read("FLAG_ROW")] = 0
@@ -81,14 +81,6 @@ def unflagged_antennas(observation: Observation, runs: Runs) -> Iterator[tuple[A
         unflagged = share.any(axis=1)
         for antenna in (one, two):
             yield runs[places].each_row(places)[unflagged], antenna[unflagged]
-
-
-def _read_channels(table: Table, column: str, rows: slice, channels: range) -> Array:
-    """[row, channel, product]."""
-    shape, count = table.cell_shape(column, rows.start), rows.stop - rows.start
-    if not shape or shape[0] <= len(channels):
-        return table.read(column, rows.start, count)
-    return table.read_channels(column, rows.start, count, channels, shape[-1])
 
 
 def check_column(observation: Observation, datacolumn: str) -> None:
@@ -116,8 +108,7 @@ def _read(
     """
 
     def read(column: str, kind: type) -> Array:
-        stored = _read_channels(table, column, slice(rows.start, rows.start + len(row_weight)), span)
-        return _parallel_hands(stored, pols, kind)
+        return _parallel_hands(table.read_channels(column, span, rows.start, len(row_weight)), pols, kind)
 
     def holds(column: str) -> bool:
         return all(table.cell_shape(column, rows.start) or (0,))

@@ -110,8 +110,7 @@ class Grid:
 
     def _read(self, column: str, channels: range) -> Array:
         with self.observation.table.view(self.row) as table:
-            products = int(self.pols.max()) + 1
-            return table.read_channels(column, 0, table.rows, channels, products)[..., self.pols]
+            return table.read_channels(column, channels)[..., self.pols]
 
     def pieces(self) -> Iterator[tuple[slice, "Grid"]]:
         """The rows, few enough at a time to hold all their channels."""
