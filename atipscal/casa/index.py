@@ -73,7 +73,7 @@ def read_index(ms: Table, antennas: int, descriptions: list[int], field_count: i
         runs, valid = _runs(chunk, antennas)
         valid &= np.isin(runs.description, descriptions) & (runs.field >= 0) & (runs.field < field_count)
         lost_rows += int(runs.length[~valid].sum())
-        parts.append(_coarsened(_disentangled(runs[valid], chunk, patterns)))
+        parts.append(_coarsened(_joined_by_kind(runs[valid], chunk, patterns)))
         if (cross := valid & ~runs.auto).any():
             _note_antennas(seen, chunk, runs, cross, antennas)
             _note_stamps(followed, chunk, runs, cross)
@@ -148,7 +148,7 @@ def _note_stamps(followed: dict[int, _Baseline], chunk: _Chunk, runs: Runs, cros
         baseline.stamps_s.append(runs.time_s[holding[cross[holding] & (runs.description[holding] == description)]])
 
 
-def _disentangled(runs: Runs, chunk: _Chunk, patterns: dict[bytes, Array]) -> Runs:
+def _joined_by_kind(runs: Runs, chunk: _Chunk, patterns: dict[bytes, Array]) -> Runs:
     """One run for all the autocorrelations of each block, and one for the rest; in the order of their first rows.
 
     Nearly every integration skips the same rows, so `patterns` keeps one copy of each `Runs.skipped`.

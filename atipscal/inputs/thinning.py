@@ -78,10 +78,10 @@ def plan(observation: Observation, schedule: Schedule, runs: Runs, channels: dic
         log.info(f"The calibrators are bright: of {len(planner.followers)} spws, only enough is read for their sign.")
     if (widest := max(planner.strides.values(), default=1)) > 1:
         log.info(f"The calibrators are bright: as few as one channel in {widest} is read.")
-    if planner.spared:
+    if planner.partly_read:
         log.info("The brighter calibrators are read in fewer spws than the faintest.")
-    for spw, field_id in planner.spared:
-        runs = runs[(observation.spw_of(runs.description) != spw) | (runs.field != field_id)]
+    for spw, fields in planner.fields_left_out.items():
+        runs = runs[(observation.spw_of(runs.description) != spw) | ~np.isin(runs.field, fields)]
     if ample and all(ample) and not averages:
         runs = _shortened(schedule, runs)
     return Plan(runs, planner.strides, averages, planner.followers, planner.partly_read, planner.antennas)
@@ -108,37 +108,53 @@ class _Planner:
         self.strides: dict[int, int] = {}
         self.followers: dict[int, tuple[int, int]] = {}
         self.partly_read: dict[int, tuple[int, int]] = {}
-        self.spared: list[tuple[int, int]] = []  # each an spw, and a field so bright that it is not needed there
+        self.fields_left_out: dict[int, list[int]] = {}  # by partly read spw
         self.antennas = np.zeros(schedule.observing.sum(), bool)
 
     def choose(self, runs: Runs) -> bool:
-        """Choose what to read of one spectral setup. True if it has more signal than the fit needs."""
-        intents = self._observation.intents
-        fields = np.unique(runs.field).tolist()
-        bandpass = runs.field[intents.bandpass[intents.index(runs.state)]]
-        brightest = int(bandpass[0]) if len(bandpass) else fields[0]
+        """Choose what to read of one spectral setup. True if it has more signal than the fit needs.
+
+        Every spw is tried on the brightest field, and the best few, the leaders, on every field. A field on which a
+        leader has s times the ample precision needs 1 / s spws.
+        """
+        fields, brightest = np.unique(runs.field).tolist(), self._brightest(runs)
         spws = np.unique(self._observation.spw_of(runs.description)).tolist()
         survey = self._try(runs[runs.field == brightest], spws)
         self.antennas |= np.any([np.isfinite(trial.change_rad).any(axis=0) for trial in survey.values()], axis=0)
         order = self._best_first(survey)
-        first = order[:FEWEST_SPWS]
-        trials = [survey if field == brightest else self._try(runs[runs.field == field], first) for field in fields]
-        surplus = np.array([self._widest[spw] * _surplus([by_spw[spw] for by_spw in trials]) for spw in first])
-        for spw, on_worst_field in zip(first, surplus.min(axis=1)):
-            self.strides[spw] = _power_of_two(min(on_worst_field * len(first), self._widest[spw]))
-        if surplus.min(axis=1).mean() * len(spws) < 1:
+        leaders = order[:FEWEST_SPWS]
+        trials = [survey if field == brightest else self._try(runs[runs.field == field], leaders) for field in fields]
+        surplus = np.array([self._widest[spw] * _surplus([by_spw[spw] for by_spw in trials]) for spw in leaders])
+        on_faintest = surplus.min(axis=1)  # [leader]
+        for spw, spare in zip(leaders, on_faintest * len(leaders)):
+            self.strides[spw] = _power_of_two(min(spare, self._widest[spw]))
+        if on_faintest.mean() * len(spws) < 1:
             return False
-        needed = np.maximum(np.ceil(1 / surplus.mean(axis=0)), FEWEST_SPWS).astype(int)  # spws [field]
-        for rank, spw in list(enumerate(order))[needed.min() :]:
-            sign = relative_sign(survey[spw].change_rad, survey[first[0]].change_rad)
-            if rank >= needed.max():
-                self.strides[spw] = min(self._widest[spw], *(self.strides[leader] for leader in first))
-                if sign:
-                    self.followers[spw] = first[0], sign
-            elif sign:  # the faint calibrator alone might not show it
-                self.partly_read[spw] = first[0], sign
-                self.spared += [(spw, field_id) for field_id, count in zip(fields, needed) if rank >= count]
+        spws_needed = np.maximum(np.ceil(1 / surplus.mean(axis=0)), FEWEST_SPWS).astype(int)
+        self._leave_out(order, survey, dict(zip(fields, spws_needed)))
         return True
+
+    def _brightest(self, runs: Runs) -> int:
+        """The bandpass calibrator, or else the first field."""
+        intents = self._observation.intents
+        bandpass = runs.field[intents.bandpass[intents.index(runs.state)]]
+        return int(bandpass[0] if len(bandpass) else runs.field.min())
+
+    def _leave_out(self, order: list[int], survey: dict[int, _SpwTrial], spws_needed: dict[int, int]) -> None:
+        """Each field is read in as many spws as it needs, in this `order`, and in any whose sign is in doubt."""
+        leaders = order[:FEWEST_SPWS]
+        for rank, spw in enumerate(order):
+            ample_fields = [field_id for field_id, count in spws_needed.items() if rank >= count]
+            if not ample_fields:
+                continue
+            sign = relative_sign(survey[spw].change_rad, survey[leaders[0]].change_rad)
+            if len(ample_fields) == len(spws_needed):
+                self.strides[spw] = min(self._widest[spw], *(self.strides[leader] for leader in leaders))
+                if sign:
+                    self.followers[spw] = leaders[0], sign
+            elif sign:  # the faint calibrator alone might not show it
+                self.partly_read[spw] = leaders[0], sign
+                self.fields_left_out[spw] = ample_fields
 
     def _try(self, runs: Runs, spws: list[int]) -> dict[int, _SpwTrial]:
         """In the last integrations, where no dish still slews, of the middle scan of one field's `runs`."""
