@@ -67,9 +67,11 @@ class Table:
         return np.asarray(self.tool.getcell(name, self.first + int(row))).T if self._has_cell(name, row) else None
 
     def cell_shape(self, name: str, row: int) -> tuple[int, ...] | None:
-        """As `cell`, for a column of arrays. It reads no tile."""
+        """The shape of `cell`, without reading its tile or bucket."""
         if not self._has_cell(name, row):
             return None
+        if self.tool.isscalarcol(name):
+            return ()
         return tuple(json.loads(self.tool.getcolshapestring(name, self.first + int(row), 1)[0]))[::-1]
 
     def _has_cell(self, name: str, row: int) -> bool:
@@ -98,8 +100,8 @@ class Table:
     def shapes(self, name: str) -> set[tuple[int, ...]]:
         """Those of a sample of a column's cells; an undefined cell's is (0,)."""
         sampled_rows = np.unique(np.linspace(0, self.rows - 1, SAMPLED_CELLS).astype(int))
-        cells = (self.cell(name, row) for row in sampled_rows)
-        return {cell.shape if cell is not None and cell.size else (0,) for cell in cells}
+        shapes = (self.cell_shape(name, row) for row in sampled_rows)
+        return {shape if shape is not None and all(shape) else (0,) for shape in shapes}
 
     def units(self, name: str) -> str:
         units = np.ravel(self.tool.getcolkeywords(name).get("QuantumUnits", ""))

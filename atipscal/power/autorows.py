@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class AutoRows:
             with self._observation.table.view(some.rows()) as spanned:
                 wanted = spanned.read("DATA_DESC_ID") == self._description
                 with spanned.view(np.flatnonzero(wanted)) as table:
-                    filled = [column for column in self._columns if table.cell(column, 0) is not None]
+                    filled = [column for column in self._columns if table.cell_shape(column, 0) is not None]
                     if filled:
                         yield replace(self._samples(table, filled[0], reduce), source=source[wanted])
 
@@ -61,7 +62,7 @@ class AutoRows:
         time_s, antenna, flags = table.read("TIME"), table.read("ANTENNA1"), self._observation.online_flags
         pols = self._setup.pols if len(self._setup.pols) else np.zeros(1, int)
         reduced = []
-        for part in table.parts(1 + PIECE_VALUES // np.size(table.cell(column, 0))):  # type: ignore[arg-type]
+        for part in table.parts(1 + PIECE_VALUES // prod(table.cell_shape(column, 0) or ())):
             rows = slice(part.first - table.first, part.first - table.first + part.rows)
             spectra = _spectra(part, column, pols)
             if flags.in_spw(self._setup.spw):
