@@ -19,11 +19,12 @@ from .agreement import Sample, agrees
 # Decision thresholds
 SAME_BAND = 0.15  # of the bandwidth, by which an average's centre and width may differ; it omits the edges
 NESTED = 0.1  # of an integration, by which the average's integrations in it may be off centre or fall short
-NEARLY_ALL = 0.95  # of the full spw's integrations and unflagged rows, that the average must have too
+NEARLY_ALL = 0.95  # of the full spw's integrations, and of each antenna's unflagged rows, that the average must give
 EXTRA_FLAGS = 0.1  # of the channels, beyond those that are always flagged: the average holds whatever they hide
 
 # Limits for speed and memory
 FEWEST_CHANNELS = 16  # for each of the average's rows: a row costs about as much to read as so many channels
+PIVOTS = 2  # the least flagged antennas, whose baselines are compared; they have every antenna, and lie in few tiles
 
 
 @dataclass(frozen=True)
@@ -66,12 +67,16 @@ def _stand_in(observation: Observation, schedule: Schedule, full: Runs) -> Chann
             or FEWEST_CHANNELS * runs.length.sum() > len(observation.spws[setup.spw].channel_hz) * full.length.sum()
         ):
             continue
-        if not agrees([_sample(observation, full, runs, stamps_s) for stamps_s in _trial_stamps(schedule, full)]):
-            continue
         time_s = full.integrations().time_s
-        usable = _unflagged(observation, full, time_s)
-        if (usable & _unflagged(observation, runs[central], time_s)).sum() >= NEARLY_ALL * usable.sum():
-            return ChannelAverage(candidate, runs, time_s, usable)
+        usable, unflagged_values = _flags(observation, full, time_s)
+        average = ChannelAverage(candidate, runs, time_s, usable)
+        usable_values, power = _antenna_power(observation, average, runs[central])
+        if (usable_values.sum(axis=0) < NEARLY_ALL * unflagged_values).any():
+            continue
+        pivots = np.argsort(-usable_values, axis=1, kind="stable")[:, :PIVOTS]
+        trials = _trials(schedule, full, power)
+        if trials and agrees([_sample(observation, full, average, trial, pivots) for trial in trials]):
+            return average
     return None
 
 
@@ -121,47 +126,85 @@ def _nearest(middles_s: Array, time_s: Array) -> Array:
     return np.searchsorted((middles_s[1:] + middles_s[:-1]) / 2, time_s)
 
 
-def _unflagged(observation: Observation, runs: Runs, time_s: Array) -> Array:
-    """[integration, antenna, antenna, pol]: True where a row has hardly more flags than is usual."""
-    runs, pols = runs[np.argsort(runs.first)], observation.descriptions[int(runs.description[0])].pols
-    one, two, share = unflagged_share(observation, runs.rows(), pols)
+def _flags(observation: Observation, full: Runs, time_s: Array) -> tuple[Array, Array]:
+    """`ChannelAverage.usable`, and [antenna] how many rows x polarisations of the full spw have any unflagged channel.
+
+    A row is usable if it has hardly more flags than is usual.
+    """
+    full, pols = full[np.argsort(full.first)], observation.descriptions[int(full.description[0])].pols
+    antennas = len(observation.antennas.names)
+    one, two, share = unflagged_share(observation, full.rows(), pols)
     typical = np.median(share[share > 0]) if share.any() else 1.0
-    usable = np.zeros((len(time_s), *[len(observation.antennas.names)] * 2, len(pols)), bool)
-    integration = runs.each_row(_nearest(time_s, runs.time_s))
-    for pol, unflagged in enumerate((share > max(typical - EXTRA_FLAGS, 0)).T):
-        usable[integration[unflagged], one[unflagged], two[unflagged], pol] = True
-    return usable | usable.transpose(0, 2, 1, 3)
+    usable = np.zeros((len(time_s), antennas, antennas, len(pols)), bool)
+    integration = full.each_row(_nearest(time_s, full.time_s))
+    unflagged_values = np.zeros(antennas)
+    for pol in range(len(pols)):
+        usual, unflagged = share[:, pol] > max(typical - EXTRA_FLAGS, 0), share[:, pol] > 0
+        usable[integration[usual], one[usual], two[usual], pol] = True
+        unflagged_values += np.bincount(one, unflagged, antennas) + np.bincount(two, unflagged, antennas)
+    return usable | usable.transpose(0, 2, 1, 3), unflagged_values
 
 
-def _trial_stamps(schedule: Schedule, full: Runs) -> list[Array]:
-    """For each field, the last integration of its first and last scan: by then no dish is slewing."""
-    segment, by_field = schedule.segment_at(full.time_s), []
+def _antenna_power(observation: Observation, average: ChannelAverage, runs: Runs) -> tuple[Array, Array]:
+    """[integration, antenna]: how many values V in these `runs` of the average neither spw flags, and mean(|V|^2)."""
+    runs, pols = runs[np.argsort(runs.first)], observation.descriptions[average.description].pols
+    integration = runs.each_row(_nearest(average.time_s, runs.time_s))
+    count, total = np.zeros((2, *average.usable.shape[:2]))
+    for chunk in read_rows(observation, runs.rows(), "data", pols, np.ones(1, bool)):
+        when = integration[chunk.rows]
+        unflagged = (chunk.weight[:, 0] > 0) & average.usable[when, chunk.one, chunk.two]
+        power = np.where(unflagged, np.abs(chunk.values[:, 0]).astype(float) ** 2, 0)
+        row_count, row_total = unflagged @ np.ones(len(pols)), power @ np.ones(len(pols))
+        for antenna in (chunk.one, chunk.two):
+            cell = np.ravel_multi_index((when, antenna), count.shape)
+            np.add.at(count.ravel(), cell, row_count)
+            np.add.at(total.ravel(), cell, row_total)
+    return count, nanstats.divide(total, count)
+
+
+def _trials(schedule: Schedule, full: Runs, power: Array) -> list[Array]:
+    """Groups of integrations in which to compare the two spws, from the average's `power` [integration, antenna].
+
+    Each field has two. One is the end of its first and last scan, when no dish is slewing. The other is where an
+    antenna's power is furthest above its median: interference that is flagged in the full spw still adds to that.
+    """
+    integrations = full.integrations()
+    segment, has_data = schedule.segment_at(integrations.time_s), np.isfinite(power).any(axis=1)
+    trials = []
     for field in np.unique(full.field):
-        scans = np.unique(segment[full.field == field])
-        chosen = np.unique(scans[[0, -1]])
-        by_field.append(np.array([full.time_s[(full.field == field) & (segment == scan)].max() for scan in chosen]))
-    return by_field
-
-
-def _sample(observation: Observation, full: Runs, average: Runs, stamps_s: Array) -> Sample:
-    """From the first rows of each integration, which have every antenna and lie in few tiles."""
-    antennas, pieces = len(observation.antennas.names), []
-    for stamp_s in stamps_s:
-        rows = np.sort(full[np.abs(full.time_s - stamp_s) < full.integration_s / 2].rows())
-        one, two, bins, weight = _read(observation, full, rows[:antennas])
-        rows = np.sort(average[np.abs(average.time_s - stamp_s) < average.integration_s / 2].rows())
-        if not len(rows):
+        on_field = np.intersect1d(integrations.of_run[full.field == field], np.flatnonzero(has_data))
+        if not len(on_field):
             continue
-        first, second, values, average_weight = _read(observation, average, rows)
+        ends = np.unique([on_field[segment[on_field] == segment[on_field[0]]][-1], on_field[-1]])
+        trials.append(ends)
+        if len(others := np.setdiff1d(on_field, ends)):
+            excess = nanstats.divide(power[others], nanstats.median(power[on_field], axis=0))
+            trials.append(others[[np.nan_to_num(excess).max(axis=1).argmax()]])
+    return trials
+
+
+def _sample(observation: Observation, full: Runs, average: ChannelAverage, trial: Array, pivots: Array) -> Sample:
+    """In each integration of the `trial`, the baselines of its `pivots` [integration, pivot]."""
+    antennas, pieces = len(observation.antennas.names), []
+    for integration in trial:
+        rows = _rows_at(full, average.time_s, integration)
+        with observation.table.view(rows) as table:
+            pairs = np.array([table.read("ANTENNA1"), table.read("ANTENNA2")])
+        rows = rows[np.isin(pairs, pivots[integration]).any(axis=0)]
+        one, two, bins, weight = _read(observation, full, rows)
+        rows = _rows_at(average.runs, average.time_s, integration)
+        first, second, values, average_weight = _read(observation, average.runs, rows)
         sums, total = np.zeros((2, antennas, antennas, values.shape[2]), complex)
         np.add.at(sums, (first, second), (values * average_weight)[:, 0])
         np.add.at(total, (first, second), average_weight[:, 0])
         mean = nanstats.divide(sums, total.real)[one, two]
-        row, pol = np.nonzero(np.isfinite(mean) & weight.any(axis=1))
+        row, pol = np.nonzero(np.isfinite(mean) & weight.any(axis=1) & average.usable[integration, one, two])
         pieces.append(((one * antennas + two)[row], bins[row, :, pol], weight[row, :, pol], mean[row, pol]))
-    if not pieces:
-        return Sample(np.zeros(0, int), np.zeros((0, 3)), np.zeros((0, 3)), np.zeros(0))
     return Sample(*map(np.concatenate, zip(*pieces)))
+
+
+def _rows_at(runs: Runs, time_s: Array, integration: int) -> Array:
+    return np.sort(runs[_nearest(time_s, runs.time_s) == integration].rows())
 
 
 def _read(observation: Observation, runs: Runs, rows: Array) -> tuple[Array, Array, Array, Array]:

@@ -98,12 +98,58 @@ def with_the_average_late(ms):
     edit(ms, "TIME", lambda old: old + 1, where(ms, DATA_DESC_ID=AVERAGE))
 
 
+def with_one_antenna_s_average_flagged_in_a_short_scan(ms):
+    rows = where(ms, lambda get: (get("ANTENNA1") == 3) | (get("ANTENNA2") == 3), SCAN_NUMBER=4, DATA_DESC_ID=AVERAGE)
+    edit(ms, "FLAG", True, rows)
+
+
+def with_half_of_an_antenna_s_band_flagged(ms):
+    edit(ms, "FLAG", (np.arange(64) < 32)[:, None], where(ms, ANTENNA1=0, DATA_DESC_ID=FULL))
+
+
+def with_a_delay_and_the_first_antenna_flagged(ms):
+    last = SCENE.antennas - 1
+    full = where(ms, ANTENNA2=last, DATA_DESC_ID=FULL)
+    edit(ms, "DATA", lambda old: old * np.exp(2j * np.pi * np.linspace(-0.4, 0.4, 64))[:, None], full)
+    edit(ms, "DATA", lambda old: old * np.sinc(0.8), where(ms, ANTENNA2=last, DATA_DESC_ID=AVERAGE))
+    edit(ms, "FLAG", True, where(ms, ANTENNA1=0, DATA_DESC_ID=FULL))
+
+
 @pytest.mark.parametrize(
     "change",
-    [with_a_delay, with_a_model, with_the_full_spw_calibrated, with_the_average_flagged, with_the_average_late],
+    [
+        with_a_delay,
+        with_a_delay_and_the_first_antenna_flagged,
+        with_a_model,
+        with_the_full_spw_calibrated,
+        with_the_average_flagged,
+        with_one_antenna_s_average_flagged_in_a_short_scan,
+        with_half_of_an_antenna_s_band_flagged,
+        with_the_average_late,
+    ],
 )
 def test_an_average_that_says_something_else_is_not_used(ms, change):
     change(ms)
+    assert not read_calibrators(ms)[0]
+
+
+def test_flagged_antennas_and_scans_do_not_keep_the_average_out(ms):
+    scans = read(ms, "SCAN_NUMBER", where(ms, FIELD_ID=PHASECAL))
+    edit(ms, "FLAG", True, where(ms, SCAN_NUMBER=[scans.min(), scans.max()], DATA_DESC_ID=FULL))
+    edit(ms, "FLAG", True, where(ms, ANTENNA1=[0, 1], DATA_DESC_ID=FULL))
+    assert read_calibrators(ms)[0]
+
+
+@pytest.mark.parametrize("scans", [slice(1, 2), slice(1, -1)], ids=["one scan", "most scans"])
+def test_interference_that_comes_and_goes_in_a_flagged_channel_stays_out(ms, scans):
+    """The full spw is clean once the channel is flagged, but the correlator has averaged it in."""
+    edit(ms, "FLAG", (np.arange(64) == 20)[:, None], where(ms, DATA_DESC_ID=FULL))
+    assert read_calibrators(ms)[0]
+    hit = np.unique(read(ms, "SCAN_NUMBER", where(ms, FIELD_ID=PHASECAL)))[scans]
+    rows = where(ms, SCAN_NUMBER=hit, DATA_DESC_ID=AVERAGE)
+    voltage = np.exp(2j * np.pi * np.random.default_rng(1).random(SCENE.antennas))
+    interference = voltage[read(ms, "ANTENNA1", rows)] * voltage[read(ms, "ANTENNA2", rows)].conj()
+    edit(ms, "DATA", lambda old: old + 0.5 * np.median(np.abs(old)) * interference[:, None, None], rows)
     assert not read_calibrators(ms)[0]
 
 
