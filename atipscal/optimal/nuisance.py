@@ -32,7 +32,7 @@ GAIN_ERROR_SIGMAS = 3.0  # times its stated error, that a matched gain may be of
 
 # Limits for speed and memory
 DRIFT_GROUP_ANTENNAS = 30  # that are solved together
-WVR_GROUP_ANTENNAS, WVR_BLOCK_S = 12, 4 * CROSSING_S  # a WVR's offsets are small: a costlier solution gains nothing
+WVR_GROUP_ANTENNAS, WVR_BLOCK_S = 12, 4 * CROSSING_S  # a WVR's offsets are small: a costlier solution gains about 1 %
 SMALL_ARRAY_ANTENNAS = 16  # a larger array has neighbours enough to tell each slew's jump from longer blocks
 PART_S, PART_OVERLAP_S = 4500.0, 300.0  # a longer track is solved in parts: by then the offsets have changed anyway
 
