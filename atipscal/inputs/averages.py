@@ -24,7 +24,7 @@ EXTRA_FLAGS = 0.1  # of the channels, beyond those that are always flagged: the 
 
 # Limits for speed and memory
 FEWEST_CHANNELS = 16  # for each of the average's rows: a row costs about as much to read as so many channels
-PIVOTS = 2  # the least flagged antennas, whose baselines are compared; they have every antenna, and lie in few tiles
+TRIAL_ANTENNAS = 2  # the least flagged, whose baselines are compared: those reach every antenna, and lie in few tiles
 
 
 @dataclass(frozen=True)
@@ -73,9 +73,9 @@ def _stand_in(observation: Observation, schedule: Schedule, full: Runs) -> Chann
         usable_values, power = _antenna_power(observation, average, runs[central])
         if (usable_values.sum(axis=0) < NEARLY_ALL * unflagged_values).any():
             continue
-        pivots = np.argsort(-usable_values, axis=1, kind="stable")[:, :PIVOTS]
+        least_flagged = np.argsort(-usable_values, axis=1, kind="stable")[:, :TRIAL_ANTENNAS]
         trials = _trials(schedule, full, power)
-        if trials and agrees([_sample(observation, full, average, trial, pivots) for trial in trials]):
+        if trials and agrees([_sample(observation, full, average, trial, least_flagged) for trial in trials]):
             return average
     return None
 
@@ -183,14 +183,16 @@ def _trials(schedule: Schedule, full: Runs, power: Array) -> list[Array]:
     return trials
 
 
-def _sample(observation: Observation, full: Runs, average: ChannelAverage, trial: Array, pivots: Array) -> Sample:
-    """In each integration of the `trial`, the baselines of its `pivots` [integration, pivot]."""
+def _sample(
+    observation: Observation, full: Runs, average: ChannelAverage, trial: Array, least_flagged: Array
+) -> Sample:
+    """In each integration of the `trial`, the baselines of its `least_flagged` antennas [integration, rank]."""
     antennas, pieces = len(observation.antennas.names), []
     for integration in trial:
         rows = _rows_at(full, average.time_s, integration)
         with observation.table.view(rows) as table:
             pairs = np.array([table.read("ANTENNA1"), table.read("ANTENNA2")])
-        rows = rows[np.isin(pairs, pivots[integration]).any(axis=0)]
+        rows = rows[np.isin(pairs, least_flagged[integration]).any(axis=0)]
         one, two, bins, weight = _read(observation, full, rows)
         rows = _rows_at(average.runs, average.time_s, integration)
         first, second, values, average_weight = _read(observation, average.runs, rows)
