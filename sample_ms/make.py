@@ -1,7 +1,7 @@
 """Simulate one of the recipes in atipscal/simulate.
 
 A raw set comes with its online flags, in online.txt, or NAME_online.txt if that is taken. A restored set comes with its
-split, as NAME_targets.ms.
+split, as NAME_targets.ms. One that is calibrated by script comes with NAME.ms.split and NAME.ms.split.cal.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from atipscal.simulate import (
     RESTORED_RECIPES,
     Raw,
     simulate,
+    simulate_by_script,
     simulate_raw,
     simulate_restored,
     split_calibrated,
@@ -26,11 +27,12 @@ from atipscal.simulate import (
 from atipscal.simulate.dataset import flag_commands
 
 RESTORED = {f"{name}-restored": recipe for name, recipe in RESTORED_RECIPES.items()}
+BY_SCRIPT = "alma-script"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", choices=[*RECIPES, *RAW_RECIPES, *RESTORED])
+    parser.add_argument("name", choices=[*RECIPES, *RAW_RECIPES, *RESTORED, BY_SCRIPT])
     parser.add_argument("vis", nargs="?", type=Path, help="the set to write; NAME.ms by default")
     parser.add_argument("--seed", type=int, default=0, help="another sky and array")
     parser.add_argument("--pack", action="store_true", help="also write NAME.ms.tar.xz")
@@ -49,6 +51,11 @@ def make(name: str, seed: int, path: Path) -> None:
         recipe, split = RESTORED[name], _free(path.with_name(f"{path.stem}_targets.ms"))
         simulate_restored(replace(recipe, raw=_seeded(recipe.raw, seed)), path)
         split_calibrated(path, split, spw=",".join(map(str, recipe.science)))
+    elif name == BY_SCRIPT:
+        for suffix in (".split", ".split.cal"):
+            _free(Path(f"{path}{suffix}"))
+        recipe = RESTORED_RECIPES["alma"]
+        simulate_by_script(replace(recipe, raw=_seeded(recipe.raw, seed)), path)
     elif name in RAW_RECIPES:
         online = path.with_name("online.txt")
         if online.exists():

@@ -3,7 +3,7 @@
 from .dataset import simulate
 from .observe import Truth, observe
 from .raw import RAW_RECIPES, Raw, simulate_raw
-from .restored import RESTORED_RECIPES, Restored, simulate_restored, split_calibrated
+from .restored import RESTORED_RECIPES, Restored, simulate_by_script, simulate_restored, split_calibrated
 from .scene import BANDPASS, CHECK, FIELDS, PHASECAL, RECIPES, TARGET, Scene
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "Truth",
     "observe",
     "simulate",
+    "simulate_by_script",
     "simulate_raw",
     "simulate_restored",
     "split_calibrated",

@@ -28,10 +28,11 @@ class Truth:
     radec: Array  # [field, 2], J2000 radians
     dumps: Track
     wet_m: Array  # [integration, antenna]
-    path_m: Array  # [integration, antenna]: wet, dry and the instrument's
+    path_m: Array  # [integration, antenna]: wet, dry, the instrument's, and from wrong positions
     rad_per_m: Array  # [spw], with its sign and dispersion
     samples: Track  # of the power, at the times they are stamped with
     kelvin: Array  # [band, pol, sample, antenna], as read; NaN where there is none
+    misplaced_m: Array  # [antenna, 3], ITRF: the true position less the stated one
 
     @property
     def names(self) -> list[str]:
@@ -55,6 +56,9 @@ def observe(scene: Scene) -> Truth:
     elapsed_s = np.diff(integrations.time_s, prepend=integrations.time_s[0])[:, None]
     instrument_m = INSTRUMENT_M * np.cumsum(np.sqrt(elapsed_s) * rng.standard_normal(wet_m.shape), axis=0)
     path_m = wet_m + through(dry, 1e-6 * scene.dry_um, integrations, scene.dump_s) + instrument_m
+    misplaced_m = scene.position_error_m * np.random.default_rng([scene.seed, 6]).standard_normal((scene.antennas, 3))
+    toward = geometry.east_north_up(integrations.azimuth, integrations.elevation) @ geometry.local_axes(site)
+    path_m -= toward @ misplaced_m.T  # a dish that is nearer to the source has less path
 
     weather = _weather(scene)
     spw_hz = 1e9 * np.array(scene.ghz)
@@ -71,8 +75,9 @@ def observe(scene: Scene) -> Truth:
 
     position_m = erfa.gd2gc(1, *site) + ground_m @ geometry.local_axes(site)[:2]
     stamped = replace(samples, time_s=samples.time_s + scene.lag_s)
+    radec = track.directions(scene)
     return Truth(
-        scene, weather, position_m, track.directions(scene), integrations, wet_m, path_m, rad_per_m, stamped, kelvin
+        scene, weather, position_m, radec, integrations, wet_m, path_m, rad_per_m, stamped, kelvin, misplaced_m
     )
 
 

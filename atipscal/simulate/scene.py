@@ -76,6 +76,15 @@ class Scene:
     flicker_k: float = 0.0  # rms in each octave of frequency
     lag_spread_s: float = 0.0  # rms of each antenna's own lag
 
+    position_error_m: float = 0.0  # rms on each axis, of where an antenna stands against what ANTENNA says
+    # With all four products, either of these turns the feeds by the parallactic angle too.
+    leakage: float = 0.0  # rms, of each feed into the other
+    target_quv: tuple[float, float, float] = (0.0, 0.0, 0.0)  # Stokes parameters over I; the others are unpolarised
+
+    @property
+    def polarised(self) -> bool:
+        return len(self.products) == 4 and bool(self.leakage or any(self.target_quv))
+
 
 _MILLIMETRE = Scene()
 _ALMA = Scene(
