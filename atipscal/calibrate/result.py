@@ -95,9 +95,10 @@ class Result(ExecutionResult):
 def _summary(outcome: Outcome, targets: set[str]) -> dict[str, Any]:
     correction = outcome.correction
     factors = correction.spw_factor if correction.applied else np.zeros(len(outcome.spws.ids))
+    if_applied = "The table helps" if outcome.gain_shown else "The table is safe to apply"
     return {
         "applied": correction.applied,
-        "reason": f"{'The table helps' if correction.applied else 'Declined'}: {correction.reason}.",
+        "reason": f"{if_applied if correction.applied else 'Declined'}: {correction.reason}.",
         "powersource": outcome.powersource,
         "power": outcome.description,
         "start": iso(outcome.schedule.utc_span_s[0]),

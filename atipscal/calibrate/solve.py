@@ -12,7 +12,7 @@ from ..optimal import method
 from ..paper import recipe
 from ..prepare.correction import Correction
 from ..prepare.problem import Problem
-from ..records import Power, Schedule, Spws
+from ..records import Phases, Power, Schedule, Spws
 from . import choice
 from .coverage import Coverage, cover
 
@@ -33,6 +33,9 @@ class Outcome:
     description: str
     coverage: Coverage
     excluded: tuple[int, ...] = ()  # the antennas whose power the user or ANTENNA's FLAG_ROW ruled out
+    phases: Phases | None = None  # the calibrators', which the power was fitted to
+    keeps_radiometer: bool = False  # with `applyto`: a delivered radiometer's correction stays where there is no power
+    gain_shown: bool = True  # with `applyto`, a table may be applied that is only shown to be safe
 
 
 def solve(inputs: Inputs, execution: Execution, adapt: Callable[[Problem], Problem] | None = None) -> Outcome:
@@ -89,7 +92,8 @@ def _fitted(inputs: Inputs, execution: Execution, problems: Problems, power: Pow
     spws, spw_factor = problems.corrected_spws(problem, correction.spw_factor)
     correction = replace(correction, spw_factor=spw_factor)
     coverage, excluded = cover(inputs, execution, correction), tuple(inputs.excluded_antennas.tolist())
-    return Outcome(execution.schedule, spws, correction, power.powersource, power.description, coverage, excluded)
+    origin = power.powersource, power.description
+    return Outcome(execution.schedule, spws, correction, *origin, coverage, excluded, problems.phases)
 
 
 def ranked(outcomes: list[Outcome]) -> list[Outcome]:

@@ -43,15 +43,17 @@ def atipscal(options: Options) -> Result:
 
 def _for_split(inputs: Inputs, calibration: recognise.Calibration, assumptions: list[str], call: str) -> Result:
     with split.opened_split(inputs.options.applyto, inputs.observation) as observation:
-        datacolumn = split.calibrated_datacolumn(inputs, calibration, observation)
-        paired = split.pair_up(inputs, observation, calibration.column)
+        paired = split.pair_up(inputs, calibration, observation)
         inputs = replace(inputs, executions=[execution for execution, _ in paired])
         # `field` says which are changed, and the calibrator's correction is needed whatever it says.
         unselected = replace(inputs, fields=inputs.observation.select_fields("", "field"))
         parts = [
-            applyto.on_top(inputs, execution, outcome, observation, pairings, datacolumn)
+            applyto.on_top(inputs, execution, calibration, outcome, observation, pairings)
             for (execution, pairings), outcome in zip(paired, solve_all(unselected, calibration.fitted))
         ]
+        split.refuse_unproven(inputs.observation, observation, [part.rebased for part in parts])
+        every = [one for _, pairings in paired for one in pairings]
+        split.refuse_further_calibration(observation, every, inputs.options.caltable)
         result = applyto.result_for(inputs, parts, assumptions)
         result["calibrated"] = calibration.column
         solutions = [stamped for part in parts for stamped in part.solutions]

@@ -20,6 +20,7 @@ _STAND_INS = {
     NEIGHBOURS: "the correction comes from the neighbours",
     NOTHING: "the data are left as the calibrator alone would leave them",
 }
+_DELIVERED_STAND_IN = "the radiometer's correction that was delivered stays"
 
 
 def warnings(outcomes: list[Outcome], names: tuple[str, ...]) -> list[str]:
@@ -53,12 +54,16 @@ def _span_s(outcomes: list[Outcome]) -> float:
     return float(max(o.schedule.end_s[-1] for o in outcomes) - min(o.schedule.start_s[0] for o in outcomes))
 
 
+def _stand_in(outcome: Outcome, origin: int) -> str:
+    return _DELIVERED_STAND_IN if outcome.keeps_radiometer else _STAND_INS[origin]
+
+
 def _without_detector(outcome: Outcome, whole_s: Array) -> Iterator[Trouble]:
     alike: dict[str, list[int]] = {}
     for antenna, figures in outcome.correction.antennas.items():
         if figures.get("problem"):
             cause = "its power is excluded" if antenna in outcome.excluded else figures["problem"]
-            stand_in = _STAND_INS[NEIGHBOURS if figures.get("action") == "neighbours" else NOTHING]
+            stand_in = _stand_in(outcome, NEIGHBOURS if figures.get("action") == "neighbours" else NOTHING)
             alike.setdefault(f"{cause}, so {stand_in}", []).append(antenna)
     return (Trouble(what, tuple(antennas), whole_s) for what, antennas in alike.items())
 
@@ -72,7 +77,8 @@ def _gaps(outcome: Outcome) -> Iterator[Trouble]:
         unexplained[np.ix_(_during(coverage, trouble.spans_s), np.array(trouble.antennas))] = False
     segments = Stretches.of(coverage.segment)
     present = segments.sum(coverage.origin != ABSENT)
-    for origin, stand_in in _STAND_INS.items():
+    for origin in _STAND_INS:
+        stand_in = _stand_in(outcome, origin)
         lacking = unexplained & (coverage.origin == origin)
         count, seconds = segments.sum(lacking), segments.sum(lacking * coverage.integration_s[:, None])
         notable = ((count > 1) & (seconds >= NOTABLE_GAP_S)) | (count > present / 2)
@@ -109,14 +115,14 @@ def _sentence(trouble: Trouble, outcome: Outcome, names: tuple[str, ...]) -> str
     if not fields:
         return ""
     everyone = len(trouble.antennas) >= outcome.schedule.observing.sum()
-    antennas = "All antennas" if everyone else _listed([names[antenna] for antenna in trouble.antennas], len(names))
+    antennas = "All antennas" if everyone else listed([names[antenna] for antenna in trouble.antennas], len(names))
     spans_s = trouble.spans_s - outcome.schedule.ahead_of_utc_s
     day = iso(spans_s.min())[:10]
     times = [" to ".join(dict.fromkeys(iso(end).removeprefix(f"{day}T") for end in span)) for span in spans_s]
-    where, when = _listed(fields, MOST_FIELDS_NAMED), _listed(times, MOST_SPANS_NAMED)
+    where, when = listed(fields, MOST_FIELDS_NAMED), listed(times, MOST_SPANS_NAMED)
     return f"{antennas} on {where}, {day} {when} UTC: {trouble.what}."
 
 
-def _listed(items: list[str], most: int) -> str:
+def listed(items: list[str], most: int) -> str:
     items = [*items[:most], f"{len(items) - most} more"] if len(items) > most else items
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

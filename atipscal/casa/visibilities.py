@@ -33,8 +33,10 @@ class Chunk:
     weight: Array  # [row, bin or 1, pol]
 
 
-def read_rows(observation: Observation, rows: Array, datacolumn: str, pols: Array, channels: Array) -> Iterator[Chunk]:
-    """`rows` increase, and are of one data description. `channels` is a mask."""
+def read_rows(
+    observation: Observation, rows: Array, datacolumn: str, pols: Array, channels: Array, binned: bool = True
+) -> Iterator[Chunk]:
+    """`rows` increase, and are of one data description. `channels` is a mask; unless `binned`, each is a bin."""
     with observation.table.view(rows) as table:
         if (shape := table.cell_shape(DATA_COLUMNS[datacolumn], 0)) is None:
             return
@@ -47,7 +49,7 @@ def read_rows(observation: Observation, rows: Array, datacolumn: str, pols: Arra
             here = slice(start, start + step)
             virtual = observation.model.read(rows[here])
             values, weight = _read(table, DATA_COLUMNS[datacolumn], here, row_weight[here], span, pols, virtual)
-            yield Chunk(here, one[here], two[here], *_bin(values, weight, chosen))
+            yield Chunk(here, one[here], two[here], *_bin(values, weight, chosen, MOST_BINS if binned else stored))
 
 
 def _span(channels: Array) -> range:
@@ -141,10 +143,10 @@ def _parallel_hands(values: Array, pols: Array, kind: type) -> Array:
     return parallel
 
 
-def _bin(values: Array, weight: Array, chosen: Array) -> tuple[Array, Array]:
+def _bin(values: Array, weight: Array, chosen: Array, most_bins: int) -> tuple[Array, Array]:
     if not chosen.all():
         values, weight = values[:, chosen], weight[:, chosen] if weight.shape[1] > 1 else weight
-    count = -(-values.shape[1] // MOST_BINS)
+    count = -(-values.shape[1] // most_bins)
     if count == 1:
         return values, weight
     total = timing.add_up(np.broadcast_to(weight, values.shape), count, axis=1)

@@ -1,125 +1,291 @@
 """The change of phase T that takes one source from the delivered calibration to a new one with our correction.
 
-    T = W - A + interpolated G
+    T = W + interpolated G - A - offset = scale U + rest
 
-W is our correction, A the phase that was applied, and G the calibrator's new solutions.
+W is our correction, G the calibrator's new solutions, and A the phase that was applied. The offset is what the
+calibrator cannot show, and stays applied. U is W less its own interpolated means on the calibrator. It is all of T if
+only interpolated solutions had been applied. After a radiometer's correction, `scale` is the share of the water that
+this had missed.
 """
 
-import numpy as np
+from dataclasses import dataclass
 
-from ..maths import angles, nanstats
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from ..maths import angles, nanstats, timing
 from ..maths.stretches import Stretches
-from ..prepare import phases
+from ..prepare.gains import Gains, about_array, gain_of, interpolated, mean_gain, phase_of
 from ..records import Array
-from . import gains
-from .scans import Solutions, SpwSeries
-from .turns import turns_lost
+from .alone import turns_lost
+from .ours import OurCorrection, OurPhase
+from .solutions import Solutions, is_random, variance_in_blocks
 
 # Physical priors
-GEOMETRY_S = 1200.0  # over which a term that depends on direction, such as that of an antenna's position, is steady
-OFFSET_RAD = 0.3  # the usual size of such a term
+# The errors of position on each axis that a table may have mended, and how often each is an array's usual one.
+POSITION_ERRORS_M = np.array([3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2])
+ARRAY_ODDS = np.array([0.2, 0.2, 0.5, 0.07, 0.025, 0.005])
+ANTENNA_ODDS = np.array([0.92, 0.05, 0.03])  # that an antenna's is that one, the next larger, or the one after
+OTHER_OFFSETS_RAD = 0.02  # other terms that differ between two sources are like a position's over this angle
+UNKNOWN_SEPARATION_RAD = 0.1
 
 # Decision thresholds
-OFFSET_SIGMAS = 4.0  # an offset this many times the scatter about it is no difference between two radiometric methods
-POWERED_SHARE = 0.75  # of the calibrator's scans either side, for our correction to replace a radiometer's
+MEASURED_SHARE = 0.75  # of the calibrator's scans either side, for our correction to replace a radiometer's
+UNLIKE_RATIO = 8.0  # of the change's variance to that on the calibrator, past which the calibrator cannot vouch for it
+CLIPPED = 5.0  # times the median cycle's mean square, beyond which one is an outlier
+TURNING_RAD2 = 0.3  # a tenth of the variance of a phase that goes through a whole turn
+CLEAR_SIGN = 0.5  # the cosine of a cycle's mean rest, for the sum of mixed feeds to be halved
+
+# Limits for speed and memory
+REWEIGHTINGS = 3
 
 # Numerical safeguards
-STEADY_RAD = 0.02  # no scan counts as steadier
-STAND_IN_S = 15.0  # for so long, the nearest change stands in for one that is unknown
+STEADY_RAD = 1e-3  # no cycle counts as steadier
+FREE_RAD = 100.0  # the prior of an offset that may be anything
+STAND_IN_S = 15.0  # for so long, the nearest rest stands in for one that is unknown
 
 
-def by_power_alone(series: SpwSeries, solutions: Solutions, count_turns: bool = False) -> Array:
-    """T [time, antenna] where only interpolated solutions had been applied: W less its own interpolated means.
+@dataclass(frozen=True)
+class Change:
+    """Of one source in one spw. A cycle is the time from one scan of the calibrator to the next."""
 
-    With `count_turns`, those means go the way round that the old solutions went, which is for when A is unknown.
-    """
-    means = series.rad_per_m * solutions.path_m
-    if count_turns:
-        means = means + 2 * np.pi * turns_lost(means, solutions)
-    between = gains.interpolated(solutions.time_s, means, series.grid.time_s)
-    return gains.gain_of(np.nan_to_num(series.rad_per_m * series.path_m - between))
-
-
-def by_exchange(series: SpwSeries, solutions: Solutions, ratio: float = 1.0) -> Array:
-    """T [time, antenna, pol] by the whole formula. `ratio` scales solutions that come from another spw."""
-    change = series.exchange
-    for pol in range(change.shape[2]):
-        phase = gains.unwrapped(solutions.gain[..., min(pol, solutions.gain.shape[2] - 1)])
-        change[..., pol] *= gains.gain_of(ratio * gains.interpolated(solutions.time_s, phase, series.grid.time_s))
-    return change
+    time_s: Array  # [time]
+    cycles: Stretches
+    by_power: Array  # [time, antenna], scale U
+    rest: Array  # [time, antenna, pol], unwrapped; NaN where the delivered calibration must stay
+    step_rad2: Array  # [cycle, antenna, pol]: the square of the step of G
+    parted: Array  # [time, antenna]: True where mixed feeds went different ways round, which no table can mend
+    misfit: float  # it is least with the calibrators that were used
+    scale: float = 1.0
+    unlike: tuple[int, ...] = ()  # the antennas that are left, as their change is far rougher than on the calibrator
+    uncalibrated: bool = False  # whether the calibrator or the offsets show that no gains had been applied
+    offset_rad2: float = 0.0  # the variance over the antennas of the offset that stays; NaN if it is arbitrary
+    offset_error_rad2: float = 0.0  # an antenna's variance, from not knowing how much of its offset should stay
 
 
-def source_change(
-    series: SpwSeries, solutions: Solutions, segment: Array, radiometer: bool, ratio: float | None = None
-) -> Array:
-    """T [time, antenna, pol] for one source of a restored set, with no gain unknown.
+def by_power_alone(time_s: Array, ours: OurPhase, solutions: Solutions) -> Change:
+    """Where A is unknown, and is taken to be the interpolated solutions alone. Their turns are inferred."""
+    means = solutions.our_phase
+    if np.isfinite(solutions.drift_rad_s).any():
+        means = means + 2 * np.pi * turns_lost(solutions.gains.time_s, means, solutions.drift_rad_s)
+    by_power = np.nan_to_num(ours.phase - interpolated(solutions.gains.time_s, means, time_s)).astype(np.float32)
+    cycles = _cycles(time_s, solutions)
+    rest = np.zeros((*by_power.shape, solutions.gains.gain.shape[2]), np.float32)
+    parted, misfit = np.zeros(by_power.shape, bool), float(np.mean(by_power**2))
+    return Change(time_s, cycles, by_power, rest, step_rad2=rest[cycles.first], parted=parted, misfit=misfit)
 
-    `radiometer` says that a radiometer's correction is part of A. `ratio` is given where the solutions are not tied to
-    A, as when they are another spw's, and is this spw's phase per metre over theirs.
 
-    T is split into what the power alone gives, and a rest. Of the rest, an offset that lasts may be the work of a table
-    that the calibrator cannot show, such as that of the antennas' positions. It must stay applied.
-    """
-    time_s, tied = series.grid.time_s, ratio is None
-    base = np.ones(series.path_m.shape, np.complex64) if radiometer else by_power_alone(series, solutions)
-    change = np.repeat(base[..., None], series.applied.shape[2], axis=2)
-    if not tied and not radiometer:
-        return change
-    rest = by_exchange(series, solutions, 1.0 if ratio is None else ratio) * base.conj()[..., None]
+def by_exchange(
+    applied: Gains, feeds: int, ours: OurPhase, solutions: Solutions, radiometer: bool, correction: OurCorrection
+) -> Change:
+    """`applied` is exp(i feeds A). `radiometer` says that it may hold a radiometer's correction."""
+    time_s, knots_s, cycles = applied.time_s, solutions.gains.time_s, _cycles(applied.time_s, solutions)
+    by_power = np.nan_to_num(ours.phase - interpolated(knots_s, solutions.our_phase, time_s)).astype(np.float32)
+    scale = 0.0 if radiometer else 1.0
+    new_calibration = gain_of(feeds * (ours.phase - scale * by_power))[..., None] * solutions.gains.at(time_s).gain
+    gain = new_calibration * applied.gain.conj()
+    replaceable = np.ones(by_power.shape, bool)
     if radiometer:  # it is not taken out where we have nothing to put in its place
-        on_calibrator = gains.interpolated(solutions.time_s, solutions.has_power, time_s)
-        rest[~(series.has_power & (on_calibrator > POWERED_SHARE))] = 0
-    scans = Stretches.of(segment)
-    for pol in range(rest.shape[2]):
-        offset = lasting_offset(rest[..., pol], time_s, scans, tied)
-        if tied and radiometer:
-            offset = outliers_only(offset, rest[..., pol], scans)
-        change[..., pol] *= filled(_about_scan_centres(rest[..., pol] * offset.conj(), scans), time_s)
-    return change
+        replaceable = ours.measured & (interpolated(knots_s, solutions.measured, time_s) > MEASURED_SHARE)
+    gain *= replaceable[..., None]
+
+    # A first estimate of the offset, from the cycles in which the old solutions lost no turn.
+    unsteady_rad2 = variance_in_blocks(Gains(time_s, gain).unwrapped(), cycles.label)
+    mean = mean_gain(gain * cycles.per_sample(1 / (1 + np.nan_to_num(unsteady_rad2) / TURNING_RAD2))[..., None])
+    progress = None
+    if feeds == 2:  # after a radiometer's correction the old solutions' steps were small, and cloud would mimic turns
+        progress = np.interp(time_s, knots_s, np.arange(len(knots_s))) % 1 * (not radiometer)
+    rest = unwrapped_in_cycles(Gains(time_s, gain * mean.conj()), cycles, progress)
+    parted = (np.isnan(rest) & (gain != 0)).any(axis=2)
+    unlike = np.zeros(by_power.shape[1], bool)
+    if radiometer:
+        unlike = _unlike_calibrator(rest, time_s, cycles, solutions)
+        rest[:, unlike] = np.nan
+        scale = slope(rest, by_power, cycles)
+    rest += phase_of(mean) / feeds - (scale if radiometer else 0) * by_power[..., None]
+    separation = correction.direction(time_s) - interpolated(knots_s, correction.direction(knots_s), time_s)
+    basis = _offset_basis(time_s, separation, solutions.absolute, ours.rad_per_m)
+    offset, offset_error_rad2 = lasting_offset(rest, basis, cycles)
+    rest -= offset
+    rest -= nanstats.median(rest, axis=1)[:, None]  # in each polarisation, so that the cross-hands keep their phase
+
+    misfit = float(nanstats.mean(1 - np.cos(rest)))
+    rest = _with_stand_ins(rest, time_s)
+    if not radiometer:
+        rest = np.nan_to_num(rest)
+    return Change(
+        time_s=time_s,
+        cycles=cycles,
+        by_power=scale * by_power,
+        rest=np.where(replaceable[..., None], rest, np.nan).astype(np.float32),
+        step_rad2=_steps_rad2(solutions.gains, time_s[cycles.first]) / feeds**2,
+        scale=scale,
+        unlike=tuple(np.flatnonzero(unlike).tolist()),
+        misfit=misfit,
+        uncalibrated=solutions.absolute and is_random(mean) if solutions.unsolved is None else solutions.unsolved,
+        offset_rad2=float(nanstats.mean(nanstats.demean(offset, axis=1) ** 2)) if solutions.absolute else np.nan,
+        offset_error_rad2=offset_error_rad2,
+        parted=parted,
+    )
 
 
-def lasting_offset(rest: Array, time_s: Array, scans: Stretches, near_zero: bool) -> Array:
-    """Unit gains [time, antenna]: the part of `rest` [time, antenna] that lasts from scan to scan.
+def _cycles(time_s: Array, solutions: Solutions) -> Stretches:
+    return Stretches.of(np.searchsorted(solutions.gains.time_s, time_s))
 
-    On each baseline it is the mean of the scans' means m, weighted by exp(-|dt| / GEOMETRY_S) |m|^2 / (1 - |m|^2).
-    A scan through which the old solutions went the wrong way round is far from steady, and so hardly counts.
+
+def unwrapped_in_cycles(gains: Gains, cycles: Stretches, progress: Array | None = None) -> Array:
+    """The phase [time, antenna, pol] of `gains`: about the array, continuous in each cycle, and nearest to zero there.
+
+    With `progress` [time], the gains are the product of two feeds, and the phase is that of one: see `halved`.
     """
-    mean, count = np.array([gains.mean_on_baselines(rest[scan]) for scan in scans]).transpose(1, 0, 2)
-    steadiness = np.minimum(np.abs(mean) ** 2, 1)
-    precision = count.real / scans.length.max() * steadiness / (1 - steadiness + STEADY_RAD**2)
-    middle_s = (time_s[scans.first] + time_s[scans.last]) / 2
-    nearness = np.exp(-np.abs(middle_s[:, None] - middle_s) / GEOMETRY_S)
-    information = nearness @ (precision * mean)
-    if near_zero:
-        information += np.where(count.real.any(axis=0), 1 / OFFSET_RAD**2, 0)
-    return scans.per_sample(gains.about_array(phases.solve(information, rest.shape[1])))
+    phase = np.empty(gains.gain.shape)
+    for cycle in cycles:
+        part = gains.during(cycle).unwrapped()
+        part = _about_common_level(part) if progress is None else halved(part, progress[cycle])
+        phase[cycle] = part - nanstats.median(part, axis=1)[:, None]
+    return phase
 
 
-def outliers_only(offset: Array, rest: Array, scans: Stretches) -> Array:
-    """The share of `offset` that is too large to be an error of the radiometric correction that was applied.
+def _about_common_level(phase: Array) -> Array:
+    """`phase` [time, antenna, pol] less the array's level, and less the whole turns in each antenna's."""
+    level = nanstats.mean(phase, axis=0)
+    common = np.angle(gain_of(level).sum(axis=0))
+    return phase - level + angles.wrap(level - common)
 
-    share = max(0, 1 - (OFFSET_SIGMAS * scatter / offset)^4), with the scatter of `rest` about the offset: the antenna's
-    own, as a poor radiometer has a larger one, but at least the array's.
+
+def halved(phase: Array, progress: Array) -> Array:
+    """Half of one cycle's unwrapped sum of two feeds' phases [time, antenna, pol]; NaN where that is in doubt.
+
+    `progress` [time] is the share of the way from one scan of the calibrator to the next. The sum is
+
+        a small phase + 2 pi n progress + a phase common to the array
+
+    where n counts the turns that the old solutions lost in both feeds together. If it is odd, the feeds went different
+    ways round. The small phase decides the half turn that a sum leaves open, if it is small enough.
     """
-    about_offset = gains.phase_of(_about_scan_centres(rest * offset.conj(), scans))
-    scatter = np.fmax(nanstats.mad_sigma(about_offset, axis=0), nanstats.mad_sigma(about_offset))
-    phase = np.angle(offset)
-    share = np.fmax(1 - nanstats.divide(OFFSET_SIGMAS * scatter, phase.astype(float), np.inf) ** 4, 0)
-    return gains.gain_of(share * phase)
+    way = np.where(np.isfinite(phase), progress[:, None, None], np.nan)
+    centred = nanstats.demean(way, axis=0)
+    slope_rad = nanstats.divide(nanstats.mean(centred * phase, axis=0), nanstats.mean(centred**2, axis=0))
+    common_rad = np.angle(gain_of(slope_rad).sum(axis=0))
+    turns = np.nan_to_num(np.rint((slope_rad - common_rad) / (2 * np.pi)))
+    small = _about_common_level(phase - (common_rad + 2 * np.pi * turns) * way) / 2
+    turns += 2 * (turns % 2).sum() > np.isfinite(slope_rad).sum()  # most antennas' feeds went the same way
+    clear = (turns % 2 == 0) & (np.cos(nanstats.mean(small, axis=0)) > CLEAR_SIGN)
+    return np.where(clear, small + np.pi * turns * way, np.nan)
 
 
-def _about_scan_centres(gain: Array, scans: Stretches) -> Array:
-    """Gains [time, antenna] with a common phase that is continuous, and that leaves most antennas near zero."""
-    gain = gains.continuous(gain)
-    return gain * scans.per_sample(gains.centre(angles.unit(scans.sum(gain)))).conj()
+def _unlike_calibrator(change: Array, time_s: Array, cycles: Stretches, solutions: Solutions) -> Array:
+    """[antenna]: True where two radiometric corrections usually differ far more on this source than on the calibrator.
+
+    Weather does not choose between sources that are observed by turns. So one of the two has a fault on this source,
+    and nothing says which. `change` [time, antenna, pol] is measured in blocks as long as the calibrator's scans.
+    """
+    on_calibrator_rad2 = np.broadcast_to(solutions.exchange_rad2, change.shape[1])
+    if np.isnan(on_calibrator_rad2).all():
+        return np.zeros(change.shape[1], bool)
+    block = timing.blocks(time_s, cycles.label, solutions.scan_s)
+    on_source_rad2 = nanstats.median(variance_in_blocks(change, block), axis=0)
+    return on_source_rad2 > UNLIKE_RATIO * np.fmax(on_calibrator_rad2, nanstats.mean(on_calibrator_rad2))
 
 
-def filled(gain: Array, time_s: Array) -> Array:
-    """Gains [time, antenna] with each unknown one replaced by the nearest, or by one if that is far."""
-    gain = gain.copy()
-    for series in gain.T:
-        known, unknown = np.flatnonzero(series), np.flatnonzero(series == 0)
+def usual_rad2(by_cycle_rad2: Array) -> float:
+    """The mean of some mean squares, in which none counts for more than CLIPPED times their median."""
+    return float(np.nan_to_num(nanstats.mean(np.minimum(by_cycle_rad2, CLIPPED * nanstats.median(by_cycle_rad2)))))
+
+
+def _cycle_weights(residual: Array, cycles: Stretches) -> Array:
+    """[time, antenna, pol]: each cycle counts as one measurement, whose variance is the mean square of its `residual`.
+
+    That is taken to be at least the array's usual one. A cycle in which the old solutions lost a turn hardly counts.
+    """
+    known = np.isfinite(residual)
+    square = nanstats.block_means(residual**2, cycles.label)
+    variance = np.fmax(square, np.fmax(usual_rad2(square), STEADY_RAD**2))
+    variance *= len(cycles) / max(len(cycles) - 1, 1)  # the residual has lost its mean
+    return known * cycles.per_sample(nanstats.divide(1, variance * cycles.sum(known), 0))
+
+
+def slope(rest: Array, by_power: Array, cycles: Stretches) -> float:
+    """The least-squares slope of `rest` [time, antenna, pol] on `by_power` [time, antenna], about their means."""
+    known = np.isfinite(rest)
+    x, y = (
+        nanstats.demean(nanstats.demean(v, axis=0), axis=1)
+        for v in (np.where(known, by_power[..., None], np.nan), rest)
+    )
+    weight = _cycle_weights(rest, cycles)
+    return float(nanstats.divide(np.nansum(weight * x * y), np.nansum(weight * x * x), 0))
+
+
+def _offset_basis(time_s: Array, separation: Array, absolute: bool, rad_per_m: float) -> Array:
+    """[size, time, function], for each of the POSITION_ERRORS_M. `separation` [time, 3] is from the calibrator."""
+    constant = OTHER_OFFSETS_RAD if np.isfinite(separation).all() else UNKNOWN_SEPARATION_RAD
+    per_m = np.column_stack([np.nan_to_num(separation), np.full(len(time_s), constant)])
+    basis = rad_per_m * POSITION_ERRORS_M[:, None, None] * per_m
+    if absolute:
+        return basis
+    # Between two spws there is a constant phase, and perhaps a drift.
+    free = FREE_RAD * np.column_stack([np.ones(len(time_s)), (time_s - time_s.mean()) / max(np.ptp(time_s), 1)])
+    return np.concatenate([basis, np.broadcast_to(free, (len(basis), *free.shape))], axis=2)
+
+
+def lasting_offset(rest: Array, basis: Array, cycles: Stretches) -> tuple[Array, float]:
+    """The part of `rest` [time, antenna, pol] that is due to a table such as of positions, and its variance.
+
+    For each antenna and polarisation, rest = B c + noise, with c ~ N(0, 1) and the weights w of `_cycle_weights`:
+
+        precision = 1 + B^T w B,  information = B^T w rest,  offset = B precision^-1 information
+
+    That is averaged over the sizes of `basis` B [size, time, function], by their posterior chances. Where the rest
+    scatters much from cycle to cycle, as after a radiometer under cloud, little of its mean is taken for an offset.
+    """
+    series = np.nan_to_num(rest).reshape(len(rest), -1)
+    offset = np.broadcast_to(nanstats.median(rest, axis=0), rest.shape)
+    products = (basis[..., :, None] * basis[..., None, :]).reshape(*basis.shape[:2], -1)
+    functions = basis.shape[2]
+    for _ in range(REWEIGHTINGS):
+        weight = _cycle_weights(rest - offset, cycles).reshape(series.shape)
+        precision = np.eye(functions) + (weight.T @ products).reshape(len(basis), -1, functions, functions)
+        information = (weight * series).T @ basis  # [size, series, function]
+        mean = np.linalg.solve(precision, information[..., None])[..., 0]
+        log_likelihood = ((information * mean).sum(axis=2) - np.linalg.slogdet(precision)[1]) / 2
+        chance = size_chances(log_likelihood.reshape(len(basis), *rest.shape[1:]).mean(axis=2))
+        chance = np.repeat(chance, rest.shape[2], axis=1)  # [size, series]
+        by_size = basis @ mean.transpose(0, 2, 1)  # [size, time, series]
+        offset = (chance[:, None] * by_size).sum(axis=0).reshape(rest.shape)
+    within_size = np.einsum(
+        "zfg,zsgf->zs", products.mean(axis=1).reshape(-1, functions, functions), np.linalg.inv(precision)
+    )
+    between_sizes = ((by_size - offset.reshape(series.shape)) ** 2).mean(axis=1)
+    known = np.isfinite(rest).any(axis=0)
+    variance = (chance * (within_size + between_sizes)).sum(axis=0)[known.ravel()]
+    return np.where(known, offset, np.nan), float(np.nan_to_num(nanstats.median(variance)))
+
+
+def size_chances(log_likelihood: Array) -> Array:
+    """The posterior [size, antenna] of each of the POSITION_ERRORS_M, from the `log_likelihood` [size, antenna].
+
+    The array has a usual size, by ARRAY_ODDS. Given that, each antenna has its own by ANTENNA_ODDS.
+    """
+    given_array = np.sum([odds * np.eye(len(ARRAY_ODDS), k=step) for step, odds in enumerate(ANTENNA_ODDS)], axis=0)
+    with np.errstate(divide="ignore"):
+        joint = np.log(given_array / given_array.sum(axis=1, keepdims=True))[..., None] + log_likelihood
+    of_array = softmax(np.log(ARRAY_ODDS) + logsumexp(joint, axis=1).sum(axis=1))
+    return np.einsum("u,usa->sa", of_array, softmax(joint, axis=1))
+
+
+def _with_stand_ins(rest: Array, time_s: Array) -> Array:
+    """`rest` [time, antenna, pol], with each NaN replaced by the nearest value in time if that is near."""
+    flat = rest.reshape(len(rest), -1).copy()
+    for series in flat.T:
+        known, unknown = np.flatnonzero(np.isfinite(series)), np.flatnonzero(np.isnan(series))
         if len(known) and len(unknown):
             nearest = known[np.searchsorted((time_s[known[1:]] + time_s[known[:-1]]) / 2, time_s[unknown])]
-            series[unknown] = np.where(np.abs(time_s[nearest] - time_s[unknown]) <= STAND_IN_S, series[nearest], 0)
-    return np.where(gain == 0, 1, gain)
+            series[unknown] = np.where(np.abs(time_s[nearest] - time_s[unknown]) <= STAND_IN_S, series[nearest], np.nan)
+    return flat.reshape(rest.shape)
+
+
+def _steps_rad2(gains: Gains, time_s: Array) -> Array:
+    """[time, antenna, pol]: the square of the step of the solutions, from the one before each time to the one after."""
+    after = np.searchsorted(gains.time_s, time_s)
+    ends = [gains.at(gains.time_s[place.clip(0, len(gains.time_s) - 1)]).gain for place in (after - 1, after)]
+    return np.nan_to_num(phase_of(about_array(ends[1] * ends[0].conj()))) ** 2

@@ -1,101 +1,114 @@
-"""Whether a split still holds the calibrated data of `vis`, or has been calibrated further.
+"""Whether a scan of the split still holds the data of a column of `vis`, or has been calibrated further.
 
 A few rows of `vis` are averaged as the split's were. Noise and source alike then agree between the two, whatever has
 been subtracted or rescaled, unless a phase has been applied since.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
-from ..casa import lineage
-from ..casa.metadata import SpectralWindow
-from ..casa.observation import Observation
-from ..casa.runs import Runs
+from ..inputs.rows import Rows
 from ..maths import nanstats
 from ..records import Array
-from .grid import Grid
-from .pairing import DOPPLER, pol_mixture
+from .pairing import Counterpart
 
 # Decision thresholds
-TURNED_SIGMAS = 3.0
-TURNED_RAD = 0.005  # less does no harm
-RANDOM_RAD = 1.0  # no noise excuses more
-UNRELATED_RAD = 0.25  # with more noise in their relative phase, two spectra have nothing in common
+ARRAY_SIGMAS, ANTENNA_SIGMAS = 2.0, 5.0  # by which the phases of the array, or of one antenna, may differ
+TURNED_RAD = 0.01  # less does no harm
+RELATED_SIGMAS = 5.0  # by which two spectra must correlate
 
 # Limits for speed and memory
 CONTINUUM_TERMS = 3
-SAMPLED_SOURCES = 24
-SAMPLED_PAIRS, TRIED_PAIRS = 3, 12  # of neighbouring integrations, for each source; some may be flagged
-SAMPLED_BASELINES = 10
-SAMPLED_VALUES = 500_000  # of `vis`, for one integration of the split
+SAMPLED_TIMES, TRIED_TIMES = 3, 12  # in a scan; some may be flagged
+SAMPLED_ROWS = 120  # in a scan, where the array is small
+SAMPLED_CHANNELS = 32  # of the split
+MOST_PARTS = 64  # into which those are cut together, to find the channels that an average has left out
+VALUES_PER_WEIGHT = 4  # real ones, for each weight that is fitted
 
-_TRIED_ORDER = (np.arange(TRIED_PAIRS) * (5**0.5 - 1) / 2 + 0.45) % 1  # shares of a source's time, evenly spread
+_TRIED_ORDER = (np.arange(TRIED_TIMES) * (5**0.5 - 1) / 2 + 0.45) % 1  # shares of a scan's time, evenly spread
 
 
 class Likeness(IntEnum):
-    """In rising order of trouble."""
-
-    SAME = 0
-    TURNED = 1
-    UNRELATED = 2
-
-
-@dataclass(frozen=True)
-class Origin:
-    """Where a split's data are looked for."""
-
-    vis: Observation
-    runs: Runs  # of one description
-    column: str
-    antenna: Array  # [antenna of the split]: its id in `vis`, or -1
+    FLAGGED = 0  # there is nothing to compare
+    SAME = 1
+    TURNED = 2
+    UNRELATED = 3
 
 
-def likeness(split: Observation, runs: Runs, origin: Origin) -> Likeness:
-    """Of the source that fares worst, among the split's `runs` of one description. SAME if all is flagged."""
-    description = int(runs.description[0])
-    receptors = lineage.receptors(split, description)
-    if not len(receptors):
-        return Likeness.SAME
-    origin_description = int(origin.runs.description[0])
-    mixture = pol_mixture(receptors, lineage.receptors(origin.vis, origin_description))
-    spw, origin_spw = split.descriptions[description].spw, origin.vis.descriptions[origin_description].spw
-    regridded = lineage.frames(split)[spw] != lineage.frames(origin.vis)[origin_spw]
-    source = split.fields.source[runs.field]
-    verdicts = [Likeness.SAME]
-    for one in np.unique(source)[:SAMPLED_SOURCES]:
-        if samples := _samples(split, runs[source == one], origin, mixture, regridded):
-            held, expected = np.concatenate(samples, axis=2)
-            verdicts.append(compare(held, expected))
-    return max(verdicts)
+class Sample(NamedTuple):
+    """Some rows of the split, and the data of `vis` that went into them. Zeros are missing."""
+
+    one: Array  # [row], antenna ids
+    two: Array  # [row]
+    held: Array  # [row, channel, pol]
+    sums: Array  # [row, channel, part, pol], weighted, of the values of `vis` in each part of the split's channel
+    counts: Array  # [row, channel, part, pol], the sum of their weights
 
 
-def compare(held: Array, expected: Array) -> Likeness:
-    """Spectra [2, row, channel, pol] at two neighbouring integrations; zeros are missing.
+def likeness(counterpart: Counterpart, times: Array, channel: int, datacolumn: str) -> Likeness:
+    """Of the split's `times` [time], which are one scan's, about one of its channels."""
+    rows = _sampled_rows(counterpart.split, times, channel)
+    return compare(_sample(counterpart, rows, channel, datacolumn)) if len(rows) else Likeness.FLAGGED
 
-    q = sum(held conj(expected)) / sum(|expected|^2) over the channels is real for the same data. They are compared as
-    they are, and less polynomials of a few degrees, which makes them equal again if a continuum has been subtracted.
+
+def compare(sample: Sample) -> Likeness:
+    """Of the ways in which the split may have been made, the one that leaves the least noise decides.
+
+    With z = sum(held conj(expected)) over a row's channels, noise moves z as far in amplitude as in phase. A phase
+    solution moves it in phase alone.
     """
-    known = (held != 0) & (expected != 0)
-    spectra = np.where(known, np.stack([held, expected]), 0).astype(complex)
-    figures = []
-    for terms in range(CONTINUUM_TERMS + 1):
-        line_held, line_expected = less_polynomial(spectra, known, terms)
-        figures.append(_noise_and_turn(line_held, line_expected, known.sum(axis=2) - terms))
-    figures = [pair for pair in figures if np.isfinite(pair).all()]
-    if not figures:
-        return Likeness.SAME
-    noise_rad, turn_rad = min(figures)
-    if turn_rad <= min(TURNED_SIGMAS * noise_rad, RANDOM_RAD) + TURNED_RAD:
-        return Likeness.SAME
-    return Likeness.UNRELATED if noise_rad > UNRELATED_RAD else Likeness.TURNED
+    if not ((sample.held != 0) & sample.counts.any(axis=2)).any():
+        return Likeness.FLAGGED
+    least_noise, verdict = np.inf, Likeness.UNRELATED
+    for held, expected, fitted in _ways_of_splitting(sample):
+        product, power = (held * expected.conj()).sum(axis=1), (np.abs(expected) ** 2).sum(axis=1)
+        size = np.where(power > 0, nanstats.divide(np.abs(product), np.sqrt(power)), np.nan)
+        if not (typical := float(nanstats.median(size))) > 0:
+            continue
+        noise = _amplitude_noise(size, np.sqrt(power), sample.one, sample.two) / typical
+        if not noise < least_noise:
+            continue
+        least_noise, turn = noise, size * np.angle(product) / typical
+        correlation = product.real.sum() / np.sqrt(power.sum() * (np.abs(held) ** 2).sum())
+        related = correlation * np.abs(correlation) * 2 * np.count_nonzero(held) > 2 * fitted + RELATED_SIGMAS**2
+        if related and not _is_turned(turn, noise, sample.one, sample.two):
+            verdict = Likeness.SAME
+        else:
+            verdict = Likeness.TURNED if related or noise < TURNED_RAD else Likeness.UNRELATED
+        if noise < TURNED_RAD / ANTENNA_SIGMAS:
+            break
+    return verdict
+
+
+def _ways_of_splitting(sample: Sample) -> Iterator[tuple[Array, Array, int]]:
+    """What is held and what is expected [row, channel, pol], and how many numbers were fitted to make them alike."""
+    mean = nanstats.divide(sample.sums.sum(axis=2), sample.counts.sum(axis=2), 0)
+    known = (sample.held != 0) & (mean != 0)
+    held, mean = np.where(known, sample.held, 0).astype(complex), np.where(known, mean, 0)
+    yield held, mean, 0
+    if (parts := sample.sums.shape[2]) > 1:  # lines may have been flagged for the average, and unflagged since
+        by_part = np.where(sample.counts > 0, nanstats.divide(sample.sums, sample.counts, 0), mean[:, :, None])
+        yield held, weighted_to_fit(by_part * known[:, :, None], held), parts * held.shape[1]
+    for terms in range(1, CONTINUUM_TERMS + 1):  # a continuum may have been subtracted
+        line_held, line_expected = less_polynomial(np.stack([held, mean]), known, terms)
+        yield line_held, line_expected, 0
+
+
+def weighted_to_fit(parts: Array, held: Array) -> Array:
+    """The sum of `parts` [row, channel, part, pol] that is nearest to `held` [row, channel, pol].
+
+    Each channel has its own weights. They are real and the same in all rows, so they cannot take out a phase.
+    """
+    normal = np.einsum("rcip,rcjp->cij", parts.conj(), parts).real
+    weights = np.linalg.pinv(normal, hermitian=True) @ np.einsum("rcip,rcp->ci", parts.conj(), held).real[..., None]
+    return np.einsum("rcip,ci->rcp", parts, weights[..., 0])
 
 
 def less_polynomial(spectra: Array, known: Array, terms: int) -> Array:
     """Spectra [..., channel, pol] less a least-squares polynomial through the `known` channels; zero if too few are."""
-    if not terms:
-        return spectra
     basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, spectra.shape[-2]), terms - 1)
     values, weight = np.swapaxes(spectra, -1, -2), np.swapaxes(known, -1, -2)
     products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
@@ -105,97 +118,87 @@ def less_polynomial(spectra: Array, known: Array, terms: int) -> Array:
     return np.swapaxes(np.where(weight & enough, values - fitted, 0), -1, -2)
 
 
-def _noise_and_turn(held: Array, expected: Array, freedom: Array) -> tuple[float, float]:
-    """The noise in the phase of q, and the scatter of that phase about zero.
+def _amplitude_noise(size: Array, expected: Array, one: Array, two: Array) -> float:
+    """The scatter of `size` about a multiple of `expected`. Both are [row, pol].
 
-    Noise moves the log of q's amplitude as much as its phase, and a phase solution does not. Noise also lowers the
-    coherence c across n channels, and a solution of amplitudes does not: variance = (1 / c^2 - 1) / (2 (n - 1)).
-    Either can come out too high, so the lower counts.
+    Each baseline may have been rescaled, so it has a multiple of its own if it is sampled more than once.
     """
-    product = (held * expected.conj()).sum(axis=2)
-    held_power, expected_power = ((np.abs(spectra) ** 2).sum(axis=2) for spectra in (held, expected))
-    ratio = np.where(product != 0, nanstats.divide(product, expected_power), np.nan)
-    by_amplitude = nanstats.mad_sigma(np.diff(np.log(np.abs(ratio)), axis=0)) / 2**0.5
-    incoherence = np.maximum(nanstats.divide(held_power * expected_power, np.abs(product) ** 2) - 1, 0)
-    by_coherence = np.sqrt(nanstats.median(nanstats.divide(incoherence, 2.0 * np.maximum(freedom - 1, 0))))
-    return float(np.fmin(by_amplitude, by_coherence)), float(nanstats.mad_sigma(np.angle(ratio)))
+    order = np.lexsort((one, two))
+    size, expected = size[order], expected[order]
+    again = (np.diff(one[order]) == 0) & (np.diff(two[order]) == 0)
+    if not again.any():
+        return float(nanstats.mad_sigma(size - expected * nanstats.median(nanstats.divide(size, expected))))
+    unexplained = nanstats.divide(
+        size[1:] * expected[:-1] - size[:-1] * expected[1:], np.hypot(expected[1:], expected[:-1])
+    )
+    return float(nanstats.mad_sigma(unexplained[again]))
 
 
-def _samples(split: Observation, runs: Runs, origin: Origin, mixture: Array, regridded: bool) -> list[Array]:
-    """Each is [held or expected, 2, row, channel, pol]."""
-    stamps_s = np.unique(runs.time_s)
-    samples: list[Array] = []
-    for place in dict.fromkeys((_TRIED_ORDER * (len(stamps_s) - 1)).astype(int).tolist()):
-        first = runs[runs.time_s == stamps_s[place]]
-        later = runs[(runs.time_s > stamps_s[place] + first.integration_s[0] / 2) & (runs.field == first.field[0])]
-        second = later[later.time_s == later.time_s[0]] if len(later) else first
-        grids = [Grid.of(split, stamp) for stamp in (first, second)]
-        values = grids[0].integration_s / np.median(origin.runs.integration_s) * _spw_of(origin).channel_hz.size
-        baselines = _unflagged_baselines(
-            grids, origin.antenna, int(np.clip(SAMPLED_VALUES // values, 3, SAMPLED_BASELINES))
-        )
-        if len(baselines):
-            pair = np.stack([_spectra(grid, baselines, origin, mixture, regridded) for grid in grids], axis=1)
-            if second is first:
-                pair[:, 1] = 0
-            samples.append(pair)
-        if len(samples) == SAMPLED_PAIRS:
+def _is_turned(turn: Array, noise: float, one: Array, two: Array) -> bool:
+    """Whether the phases `turn` [row, pol] are beyond their `noise`, on the whole or at any one antenna."""
+    by_antenna = [
+        nanstats.median(np.abs(turn[(one == antenna) | (two == antenna)])) for antenna in np.union1d(one, two)
+    ]
+    one_antenna = (np.array(by_antenna) > ANTENNA_SIGMAS * noise + TURNED_RAD).any()
+    return bool(one_antenna or nanstats.mad_sigma(turn) > ARRAY_SIGMAS * noise + TURNED_RAD)
+
+
+def _sampled_rows(split: Rows, times: Array, channel: int) -> Rows:
+    """Unflagged ones, at a few of the `times`, that reach every antenna."""
+    places = np.flatnonzero(times)
+    tried = places[list(dict.fromkeys((_TRIED_ORDER * len(places)).astype(int).tolist()))]
+    for some in (tried[:SAMPLED_TIMES], tried, places):
+        rows = split.during(np.isin(np.arange(len(times)), some))
+        baselines = -(-SAMPLED_ROWS // (min(len(some), SAMPLED_TIMES) * max(len(np.union1d(rows.one, rows.two)), 1)))
+        rows = rows.reaching_every_antenna(channel, baselines)[0]
+        with_data = np.unique(rows.when)
+        if len(with_data) >= min(SAMPLED_TIMES, len(places)):
             break
-    return samples
+    return rows.only(np.isin(rows.when, with_data[:SAMPLED_TIMES]))
 
 
-def _spw_of(origin: Origin) -> SpectralWindow:
-    return origin.vis.spws[origin.vis.descriptions[int(origin.runs.description[0])].spw]
+def _sample(counterpart: Counterpart, rows: Rows, channel: int, datacolumn: str) -> Sample:
+    """`rows` are the split's, and are read in the channels about `channel`."""
+    shared = np.flatnonzero(counterpart.shared_channels)
+    first = max(min(channel - SAMPLED_CHANNELS // 2, shared[-1] + 1 - SAMPLED_CHANNELS), shared[0])
+    block = range(first, min(first + SAMPLED_CHANNELS, shared[-1] + 1))
+    held, place, half_width = rows.spectra("data", block), counterpart.place[block], counterpart.half_width[block]
+
+    margin = half_width.max() + counterpart.reach
+    span = range(max(int(place.min() - margin), 0), min(int(place.max() + margin) + 2, counterpart.vis.channels))
+    sums, count = (values @ counterpart.mixture.T for values in _time_sums(counterpart.vis, rows, datacolumn, span))
+    place = place - span.start
+    if counterpart.reach:
+        place = place + channel_shift(held, nanstats.divide(sums, count, 0), place, counterpart.reach)
+
+    most = min(MOST_PARTS // len(block), 2 * held[:, 0].size // VALUES_PER_WEIGHT)
+    parts = max(min(round(2 * half_width.max()), most), 1)
+    part_place = (place[:, None] + half_width[:, None] * ((2 * np.arange(parts) + 1) / parts - 1)).ravel()
+    part_half_width, shape = np.repeat(half_width / parts, parts), (len(rows), len(block), parts, -1)
+    sums, count = (rebinned(values, part_place, part_half_width).reshape(shape) for values in (sums, count))
+    return Sample(np.minimum(rows.one, rows.two), np.maximum(rows.one, rows.two), held, sums, count)
 
 
-def _unflagged_baselines(grids: list[Grid], antenna: Array, most: int) -> Array:
-    """Places among the split's baselines, spread over the array, that both integrations have."""
-    unflagged = []
-    for grid in grids:
-        grid = grid.only((antenna[grid.one] >= 0) & (antenna[grid.two] >= 0))
-        grid = grid.only(np.flatnonzero(np.isin(grid.baseline(), _spread(np.unique(grid.baseline()), 4 * most))))
-        if not len(grid.row):
-            return np.zeros(0, int)
-        unflagged.append(grid.baseline()[~grid.flags(range(grid.channels)).all(axis=(1, 2))])
-    return _spread(np.intersect1d(unflagged[0], unflagged[1]), most)
+def _time_sums(vis: Rows, rows: Rows, datacolumn: str, channels: range) -> tuple[Array, Array]:
+    """Weighted sums and weights [row, channel, pol] of the unflagged values of `vis` inside each of the split's `rows`.
 
-
-def _spread(items: Array, most: int) -> Array:
-    return items if len(items) <= most else items[np.linspace(0, len(items) - 1, most).astype(int)]
-
-
-def _spectra(grid: Grid, baselines: Array, origin: Origin, mixture: Array, regridded: bool) -> Array:
-    """What one integration of the split holds on some `baselines`, and what `vis` gives: [2, row, channel, pol]."""
-    first_row = np.unique(grid.baseline(), return_index=True)[1]
-    grid = grid.only(np.sort(first_row[np.isin(grid.baseline()[first_row], baselines)]))
-    held = grid.spectra("DATA")
-    spw, origin_spw = grid.observation.spws[grid.spw], _spw_of(origin)
-    total = np.zeros((len(held), len(origin_spw.channel_hz), mixture.shape[1]), np.complex64)
-    count = np.zeros(total.shape, np.float32)
-    inside = np.abs(origin.runs.time_s - grid.time_s[0]) < grid.integration_s / 2
-    if inside.any():
-        whole = Grid.of(origin.vis, origin.runs[inside])
-        for row, (one, two) in enumerate(zip(origin.antenna[grid.one], origin.antenna[grid.two])):
-            forward, backward = (whole.one == one) & (whole.two == two), (whole.one == two) & (whole.two == one)
-            if (rows := forward | backward).any():
-                spectra = whole.only(rows).spectra(origin.column)
-                total[row] = np.where(backward[rows, None, None], spectra.conj(), spectra).sum(axis=0)
-                count[row] = np.count_nonzero(spectra, axis=0)
-    total, count = total @ mixture.T, count @ mixture.T
-    place, half_width = _channel_places(spw, origin_spw)
-    if regridded:
-        reach = DOPPLER * spw.centre_hz / max(origin_spw.width_hz.mean(), 1.0)
-        place = place + doppler_shift(held, nanstats.divide(total, count, 0), place, int(reach))
-    expected = nanstats.divide(rebinned(total, place, half_width), rebinned(count, place, half_width), 0)
-    return np.stack([held, expected])[:, np.argsort(grid.baseline())]
-
-
-def _channel_places(spw: SpectralWindow, origin: SpectralWindow) -> tuple[Array, Array]:
-    """The middle and half width of each channel of `spw`, counted in the channels of `origin`."""
-    step_hz = origin.channel_hz[1] - origin.channel_hz[0] if len(origin.channel_hz) > 1 else origin.width_hz[0]
-    if not abs(step_hz) > 0:
-        return np.arange(len(spw.channel_hz), dtype=float), np.full(len(spw.channel_hz), 0.5)
-    return (spw.channel_hz - origin.channel_hz[0]) / step_hz, np.maximum(spw.width_hz / abs(step_hz), 1) / 2
+    Each row has its own time and length, as flags move the bins of an average from baseline to baseline.
+    """
+    middle_s, stated_s, usual_s = rows.column("TIME"), rows.column("INTERVAL"), rows.integration_s[rows.when]
+    credible = (stated_s > vis.integration_s.min() / 2) & (stated_s < 2 * rows.integration_s.max())
+    length_s = np.where(credible, stated_s, usual_s)
+    row, when = np.nonzero(np.abs(vis.time_s - middle_s[:, None]) < length_s[:, None] / 2)
+    vis = vis.only(np.isin(np.arange(len(vis.time_s)), when)[vis.when]).on_baselines_of(rows)
+    place = vis.find(when, rows.baseline[row])
+    place, first = np.unique(place, return_index=True)
+    vis, row = vis.only(place[place >= 0]), row[first[place >= 0]]
+    sums = np.zeros((len(rows), len(channels), len(vis.pols)), np.complex64)
+    counts = np.zeros(sums.shape, np.float32)
+    for some, piece in vis.pieces(len(channels)):
+        for its_row, spectrum, weight in zip(row[some], piece.spectra(datacolumn, channels), piece.weights()):
+            sums[its_row] += weight * spectrum
+            counts[its_row] += weight * (spectrum != 0)
+    return sums, counts
 
 
 def rebinned(spectra: Array, place: Array, half_width: Array) -> Array:
@@ -212,7 +215,7 @@ def rebinned(spectra: Array, place: Array, half_width: Array) -> Array:
     return np.where(np.abs(sums) > 1e-6 * np.abs(spectra).max(), sums, 0)
 
 
-def doppler_shift(held: Array, original: Array, place: Array, reach: int) -> int:
+def channel_shift(held: Array, original: Array, place: Array, reach: int) -> int:
     """By how many channels of `original`, up to `reach`, the `held` spectra lie beyond their nominal `place`.
 
     It is the peak of their cross-correlation. Both are [row, channel, pol].

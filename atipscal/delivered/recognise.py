@@ -1,6 +1,6 @@
 """Tell calibrated data from raw, by reading a few rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
@@ -13,22 +13,26 @@ from ..casa.runs import Runs
 from ..casa.startup import no_stderr
 from ..casa.visibilities import DATA_COLUMNS
 from ..inputs.gather import Inputs
+from ..inputs.rows import Rows
 from ..inputs.visibilities import by_richness
 from ..maths import nanstats
+from ..prepare.visibilities import Visibilities, residual_phases
 from ..records import Array
-from .applied import any_applied, applied_gains
-from .grid import Grid, band_means
-from .residual import SOLVED_RAD2, residual
+from .readback import is_changed
 from .sources import phase_calibrator_runs
 
 # Decision thresholds
 SOLVED_SHARE = 0.15  # of the least mean square that a raw scan has; a median of squares is 0.45 of their mean
 PLAINLY_RAW = 2.0  # a scan's mean phases are at least this many times their scatter inside the scan
 RAW_RAD = 0.8  # or this large; random phases give twice as much
+ABSORBED_SHARE = 0.3  # of the thermal variance; with less left, a solution for each integration has taken it out
 
 # Limits for speed and memory
 SAMPLED_INTEGRATIONS = 8  # in which CORRECTED_DATA is set against DATA
 SAMPLED_SCANS = 6  # of the phase calibrator
+
+# Numerical safeguards
+SOLVED_RAD2 = 1e-10  # gaincal converges no further
 
 
 @dataclass(frozen=True)
@@ -37,30 +41,41 @@ class Calibration:
 
     in_data: bool  # a split of calibrated data
     in_corrected: bool  # a restored set: CORRECTED_DATA has other phases than DATA
+    first_stage: bool  # with `applyto`: it has had tables such as wvrgcal's, but no bandpass and no gains
     fitted: bool  # the calibrator's scans have been solved in the column that the power is fitted to
 
     @property
-    def column(self) -> str:
+    def datacolumn(self) -> str:
+        """Where the calibrated data are; empty for a raw set."""
         if self.in_data:
-            return "DATA"
-        return "CORRECTED_DATA" if self.in_corrected else ""
+            return "data"
+        return "corrected" if self.in_corrected else ""
+
+    @property
+    def column(self) -> str:
+        return DATA_COLUMNS.get(self.datacolumn, "")
 
 
 def recognise(inputs: Inputs) -> Calibration:
     observation, options = inputs.observation, inputs.options
     with_calibrator = [execution for execution in inputs.executions if len(execution.fitted)]
 
-    def solved(column: str) -> bool:
-        if column not in observation.table.columns or not with_calibrator:
-            return False
-        with _unless_damaged():
-            return scans_were_solved(observation, with_calibrator[0], inputs.channels, column)
+    def calibrator_is(test: Callable[[list[Rows], str, Array], bool], datacolumn: str) -> bool:
+        if DATA_COLUMNS[datacolumn] in observation.table.columns and with_calibrator:
+            with _unless_damaged():
+                scans = _sampled_scans(observation, with_calibrator[0], inputs.channels)
+                return bool(scans) and test(scans, datacolumn, inputs.channels[scans[0].spw])
         return False
 
-    in_data = solved("DATA") if with_calibrator else _split_from_corrected(observation)
+    in_data = calibrator_is(scans_were_solved, "data") if with_calibrator else _split_from_corrected(observation)
     in_corrected = any(corrected_differs(observation, execution.runs) for execution in inputs.executions)
-    fitted = in_data if options.datacolumn == "data" else solved(DATA_COLUMNS[options.datacolumn])
-    return Calibration(in_data, in_corrected, fitted and not options.phasetable)
+    fitted = in_data if options.datacolumn == "data" else calibrator_is(scans_were_solved, options.datacolumn)
+    first_stage = (
+        bool(options.applyto and in_corrected)
+        and calibrator_is(_phases_are_random, "corrected")
+        and corrected_differs(observation, with_calibrator[0].fitted)
+    )
+    return Calibration(in_data, in_corrected, first_stage, fitted and not options.phasetable)
 
 
 def warnings(calibration: Calibration) -> list[str]:
@@ -90,12 +105,32 @@ def corrected_differs(observation: Observation, runs: Runs) -> bool:
             here = runs[runs.description == description]
             sampled_s = here.time_s[np.linspace(0, len(here) - 1, SAMPLED_INTEGRATIONS + 2).astype(int)[1:-1]]
             with _unless_damaged():
-                if any_applied(applied_gains(Grid.of(observation, here[np.isin(here.time_s, sampled_s)]))):
-                    return True
+                rows = Rows.of(observation, here[np.isin(here.time_s, sampled_s)])
+                channel = rows.clearest_channel()
+                if len(rows := rows.reaching_every_antenna(channel, 1)[0]):
+                    raw, corrected = (rows.spectra(name, range(channel, channel + 1)) for name in DATA_COLUMNS)
+                    if is_changed(raw * corrected.conj()).any():
+                        return True
     return False
 
 
-def scans_were_solved(observation: Observation, execution: Execution, channels: dict[int, Array], column: str) -> bool:
+def solved_each_integration(phase: Array, variance: Array) -> bool:
+    """Whether the `residual_phases` of a calibrator's scan are steadier than thermal noise allows."""
+    return bool(nanstats.mean(phase**2) < ABSORBED_SHARE * nanstats.mean(variance) + SOLVED_RAD2)
+
+
+def _sampled_scans(observation: Observation, execution: Execution, channels: dict[int, Array]) -> list[Rows]:
+    """Of the phase calibrator in its widest spw, those of the commonest length: a brief one says little."""
+    runs = phase_calibrator_runs(observation, execution)
+    if not (ranked := by_richness(observation, runs, channels)):
+        return []
+    runs = runs[runs.description == ranked[0]]
+    scans, length = np.unique(runs.scan, return_counts=True)
+    sampled = scans[np.argsort(np.abs(length - np.median(length)), kind="stable")[:SAMPLED_SCANS]]
+    return [Rows.of(observation, runs[runs.scan == scan]) for scan in sampled]
+
+
+def scans_were_solved(scans: list[Rows], datacolumn: str, channels: Array) -> bool:
     """Whether the phase calibrator's mean phase in each scan is closer to zero than a raw set's could be.
 
     The sky moves more from scan to scan than inside one, and noise leaves its variance over the integrations. So
@@ -104,24 +139,11 @@ def scans_were_solved(observation: Observation, execution: Execution, channels: 
 
     holds on average for raw data, however calm, and a solution takes out nearly all of the left side.
     """
-    runs = phase_calibrator_runs(observation, execution)
-    ranked = by_richness(observation, runs, channels)
-    if not ranked:
+    if any(_plainly_raw(_to_reference_antenna(rows, datacolumn, channels)) for rows in scans):
         return False
-    runs = runs[runs.description == ranked[0]]
-    scans, length = np.unique(runs.scan, return_counts=True)
-    grids, ratios = [], []
-    # Those of the commonest length first: a long one is costly, and a brief one says little.
-    for scan in scans[np.argsort(np.abs(length - np.median(length)), kind="stable")[:SAMPLED_SCANS]]:
-        grid = Grid.of(observation, runs[runs.scan == scan])
-        if _plainly_raw(band_means(grid.around(grid.hubs()[:1]), column)[0][..., 0]):
-            return False
-        grids.append(grid)
-    for grid in grids:  # only now are all the baselines read
-        means, baselines = band_means(grid, column)
-        visibility = np.zeros((len(grid.time_s), grid.antennas * (grid.antennas - 1) // 2), complex)
-        visibility[:, baselines] = means.sum(axis=2)
-        ratios.append(_mean_over_raw(visibility, grid.antennas))
+    ratios = []
+    for rows in scans:  # only now are all the baselines read
+        ratios.append(_mean_over_raw(rows.visibilities(datacolumn, channels)))
         if nanstats.median(np.concatenate(ratios)) > 1:
             return False
     return bool(nanstats.median(np.concatenate(ratios)) < SOLVED_SHARE)
@@ -134,6 +156,16 @@ def _unless_damaged() -> Iterator[None]:
         yield
 
 
+def _to_reference_antenna(rows: Rows, datacolumn: str, channels: Array) -> Array:
+    """The first polarisation's sums [time, baseline]."""
+    return rows.around(rows.reference_antennas()[:1]).visibilities(datacolumn, channels).sums[..., 0]
+
+
+def _phases_are_random(scans: list[Rows], datacolumn: str, channels: Array) -> bool:
+    mean = np.concatenate([_to_reference_antenna(rows, datacolumn, channels).sum(axis=0) for rows in scans])
+    return bool(nanstats.median(np.abs(np.angle(mean[mean != 0]))) > RAW_RAD)
+
+
 def _plainly_raw(visibility: Array) -> bool:
     """Of a few baselines [time, baseline] in one scan."""
     mean = visibility.sum(axis=0)
@@ -143,16 +175,15 @@ def _plainly_raw(visibility: Array) -> bool:
     return bool(nanstats.median(np.abs(np.angle(mean[mean != 0]))) > limit_rad)
 
 
-def _mean_over_raw(visibility: Array, antennas: int) -> Array:
-    """[antenna]: the left side of `scans_were_solved`'s inequality over its right, for one scan [time, baseline]."""
-    scan = residual(visibility, antennas)
-    if not visibility.real.sum() > 0:
-        return np.full(antennas, np.inf if visibility.any() else np.nan)
-    count = np.isfinite(scan.phase).sum(axis=0)
-    thermal = nanstats.mean(scan.variance)
-    inside = nanstats.mean(nanstats.demean(scan.phase, axis=0) ** 2)
+def _mean_over_raw(scan: Visibilities) -> Array:
+    """[antenna]: the left side of `scans_were_solved`'s inequality over its right."""
+    if not scan.sums.real.sum() > 0:
+        return np.full(scan.antennas, np.inf if scan.sums.any() else np.nan)
+    phase, variance = residual_phases(scan)
+    count, thermal = np.isfinite(phase).sum(axis=0), nanstats.mean(variance)
+    inside = nanstats.mean(nanstats.demean(phase, axis=0) ** 2)
     raw = np.maximum(inside - thermal, 0) + nanstats.divide(thermal, count)
-    return nanstats.divide(nanstats.mean(scan.phase, axis=0) ** 2, np.where(raw > SOLVED_RAD2, raw, 0))
+    return nanstats.divide(nanstats.mean(phase, axis=0) ** 2, np.where(raw > SOLVED_RAD2, raw, 0))
 
 
 def _split_from_corrected(observation: Observation) -> bool:

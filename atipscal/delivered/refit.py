@@ -8,10 +8,10 @@ from ..maths import angles, nanstats, timing
 from ..maths.stretches import Stretches
 from ..optimal import method
 from ..prepare.correction import Correction
+from ..prepare.gains import about_array, gain_of, interpolated, phase_of
 from ..prepare.problem import Problem
 from ..records import Array, Phases, Schedule
-from . import gains
-from .residual import ABSORBED_SHARE
+from .recognise import ABSORBED_SHARE
 
 # Decision thresholds
 PROVEN_IMPROVEMENT = 1.05  # of the calibrator's rms; its path may have been taken out already, so no model is trusted
@@ -52,8 +52,9 @@ def unlinked(phases: Phases, schedule: Schedule) -> Phases:
     phase = phases.phase.copy()
     antenna = np.cumsum(schedule.observing)
     for number, scan in enumerate(Stretches.of(schedule.segment_at(phases.time_s))):
-        gain = gains.gain_of(phase[:, scan])
-        about_mean = gains.phase_of(gains.about_array(gain * angles.unit(gain.sum(axis=1, keepdims=True)).conj()))
+        gain = gain_of(phase[:, scan])
+        gain = gain * angles.unit(gain.sum(axis=1, keepdims=True)).conj()
+        about_mean = phase_of(about_array(gain.reshape(-1, len(antenna)))).reshape(gain.shape)
         thermal = np.where(np.isfinite(about_mean), phases.variance[:, scan], np.nan)
         solved_each_integration = nanstats.mean(about_mean**2) < ABSORBED_SHARE * nanstats.mean(thermal)
         turned = angles.wrap(phase[:, scan] + number * antenna * SCRAMBLE_RAD)
@@ -87,5 +88,5 @@ def _slopes_m(correction: Correction, phases: Phases, schedule: Schedule) -> Arr
     for source in np.unique(schedule.source[segment]):
         times = schedule.source[segment] == source
         middle_s, mean_m = (nanstats.block_means(values[times], segment[times]) for values in (phases.time_s, path_m))
-        between_m[times] = gains.interpolated(middle_s, mean_m, phases.time_s[times])
+        between_m[times] = interpolated(middle_s, mean_m, phases.time_s[times])
     return np.nan_to_num(between_m - nanstats.group_means(between_m, segment))

@@ -32,6 +32,8 @@ class Sources:
         self._runs = execution.runs[~execution.runs.auto]
         self._phase_runs = phase_calibrator_runs(observation, execution)
         self.phase_calibrators: list[int] = np.unique(self.of_field[self._phase_runs.field]).tolist()
+        is_check = observation.intents.check[observation.intents.index(self._runs.state)]
+        self.checks: list[int] = np.setdiff1d(self.of_field[self._runs.field[is_check]], self.calibrators).tolist()
 
     def possible_calibrators(self, source: int) -> list[tuple[int, ...]]:
         """Each set that may have calibrated the source: itself, or one that is observed beside it, or all such."""

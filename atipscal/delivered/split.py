@@ -1,5 +1,6 @@
 """Check the set that `applyto` names against `vis`, and refuse one that the table would spoil."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -9,18 +10,33 @@ import numpy as np
 from ..casa import lineage, log
 from ..casa.executions import Execution
 from ..casa.observation import Observation, open_observation
-from ..casa.runs import Runs
 from ..errors import AtipscalError
 from ..files.output import as_path
 from ..files.values import iso
 from ..inputs.gather import Inputs
-from ..records import Array
 from . import pairing
-from .likeness import Likeness, Origin, likeness
+from .applied import Doubt
 from .pairing import Pairing
+from .rebase import Rebased
 from .recognise import Calibration, corrected_differs
 
 _SPLIT_AGAIN = "Split CORRECTED_DATA of {vis} again, and give that as applyto"
+_SPLIT_CALIBRATED = (
+    "Split CORRECTED_DATA of the set to which the bandpass and gains were applied, and give that as applyto; an ALMA "
+    "script calls it .split.cal. To calibrate a raw set yourself, leave applyto out"
+)
+_REMEDIES = {
+    Doubt.RAW: _SPLIT_CALIBRATED,
+    Doubt.NO_GAINS: _SPLIT_CALIBRATED,
+    Doubt.TURNED: "Go back to the calibrated data from before that, apply the table first, and do the rest afterwards",
+    Doubt.UNRELATED: _SPLIT_AGAIN,
+    Doubt.NOT_RESTORED: (
+        "Give a split that has not been averaged, smoothed, shifted or continuum-subtracted, and do that afterwards. "
+        "Or restore a pipeline's calibration to {vis} (scriptForPI.py, hifa_restoredata or hifv_restoredata)"
+    ),
+    Doubt.NOT_CLOSING: "Give as vis the set from before it was averaged or smoothed",
+    Doubt.FLAGGED: "Give a split that has at least one channel unflagged throughout",
+}
 
 
 @contextmanager
@@ -35,53 +51,30 @@ def opened_split(applyto: str, vis: Observation) -> Iterator[Observation]:
         yield split
 
 
-def calibrated_datacolumn(inputs: Inputs, calibration: Calibration, split: Observation) -> str:
-    """Where `vis` holds the data that the split should hold."""
+def pair_up(inputs: Inputs, calibration: Calibration, split: Observation) -> list[tuple[Execution, list[Pairing]]]:
+    """The executions of `vis` that the split holds, each with the split's descriptions that may have come from it."""
     vis = inputs.observation
     if not any(len(execution.fitted) for execution in inputs.executions):
         raise AtipscalError(
             f"vis: {vis.path} has no calibrator scans, whose solutions the table must renew. If it is a split, give "
             "the restored set as vis. Otherwise name the phase calibrator with calfield."
         )
-    if not calibration.column:
-        raise AtipscalError(
-            f"vis: {vis.path} has not been restored: no phase has been applied to it, so what was applied to "
-            f"{split.path} cannot be told. Restore the calibration (scriptForPI.py, hifa_restoredata or "
-            "hifv_restoredata), which fills CORRECTED_DATA. To calibrate a raw set yourself, leave applyto out."
-        )
     if "DATA" not in split.table.columns:
         raise AtipscalError(f"applyto: {split.path} has no DATA column. {_SPLIT_AGAIN.format(vis=vis.path)}.")
-    if calibration.in_data:
-        return "data"
-    if split is vis:
+    if split is vis and calibration.datacolumn == "corrected":
         raise AtipscalError(
             f"applyto: {vis.path} is the restored set itself, and applycal would start again from its raw DATA. "
             "Split off its CORRECTED_DATA, and give that as applyto."
         )
-    return "corrected"
-
-
-def pair_up(inputs: Inputs, split: Observation, column: str) -> list[tuple[Execution, list[Pairing]]]:
-    """The executions of `vis` that the split holds, each with the split's descriptions that came from its `column`."""
-    vis, paired = inputs.observation, []
-    for execution in inputs.executions:
-        runs = pairing.runs_during(split, execution)
-        antenna = pairing.match_antennas(vis, execution, split)
-        if len(runs) and (antenna >= 0).sum() > 1:
-            descriptions = np.unique(runs.description).tolist()
-            each = [_pair(vis, execution, column, split, runs[runs.description == d], antenna) for d in descriptions]
-            if pairings := [one for one in each if one is not None]:
-                paired.append((execution, pairings))
+    paired = [(one, pairings) for one in inputs.executions if (pairings := pairing.pair_up(vis, one, split))]
     if not paired:
         raise AtipscalError(
             f"applyto: {split.path} comes from another observation: none of its data have the times, antennas and "
             f"frequencies of those selected in {vis.path}. It runs {_span(split)}, and that set {_span(vis)}. Give as "
-            "vis the restored set that it was split from."
+            "vis the set that it was split from."
         )
-    every = [one for _, pairings in paired for one in pairings]
-    _refuse_further_calibration(split, every, inputs.options.caltable)
     during = np.concatenate([pairing.runs_during(split, execution).description for execution, _ in paired])
-    for spw in split.spw_of(np.setdiff1d(during, [one.runs.description[0] for one in every])):
+    for spw in split.spw_of(np.setdiff1d(during, [one.description for _, pairings in paired for one in pairings])):
         log.assume(f"spw {spw} of the split has no counterpart among the data selected in vis, and is left as it is.")
     return paired
 
@@ -91,45 +84,18 @@ def _span(observation: Observation) -> str:
     return f"from {iso(time_s[0])} to {iso(time_s[-1])}"
 
 
-def _pair(
-    vis: Observation, execution: Execution, column: str, split: Observation, runs: Runs, antenna: Array
-) -> Pairing | None:
-    """None if the execution has no such spw. The data decide among those that it could be."""
-    description = int(runs.description[0])
-    if split is vis:
-        here = execution.runs[~execution.runs.auto & (execution.runs.description == description)]
-        return Pairing(here, [description], antenna) if len(here) else None
-    candidates = pairing.candidates(vis, execution, split, runs)
-    if not candidates:
-        return None
-    spw = split.descriptions[description].spw
-    log.progress(f"checking spw {spw} of {split.path.name}")
-
-    def like(candidate: int, its_column: str) -> Likeness:
-        origin_runs = execution.runs[~execution.runs.auto & (execution.runs.description == candidate)]
-        return likeness(split, runs, Origin(vis, origin_runs, its_column, antenna))
-
-    verdicts = []
-    for candidate in candidates:
-        verdicts.append(like(candidate, column))
-        if verdicts[-1] == Likeness.SAME:
-            return Pairing(runs, pairing.with_combined(vis, split.spws[spw], candidate, candidates), antenna)
-    again = _SPLIT_AGAIN.format(vis=vis.path)
-    if column != "DATA" and like(candidates[0], "DATA") == Likeness.SAME:
-        raise AtipscalError(f"applyto: {split.path} holds the raw DATA of vis, and not its calibrated data. {again}.")
-    if Likeness.TURNED in verdicts:
-        raise AtipscalError(
-            f"applyto: the phases in spw {spw} of {split.path} are not those in vis. It is self-calibrated, or already "
-            "corrected with a table of atipscal's, or shifted to another phase centre, or from another calibration, "
-            f"and the table would put errors back. {again}. Apply the table first, and do the rest afterwards."
-        )
-    raise AtipscalError(
-        f"applyto: spw {spw} of {split.path} does not hold the calibrated data of vis. It comes from another "
-        f"observation or calibration, or is self-calibrated. {again}."
-    )
+def refuse_unproven(vis: Observation, split: Observation, rebased: list[Rebased]) -> None:
+    """If no scan of any execution could be proven, the commonest doubt says why."""
+    scans = Counter[Doubt]()
+    for one in rebased:
+        for (doubt, _), numbers in one.doubts.items():
+            scans[doubt] += len(numbers)
+    if scans and not any(one.any_proven for one in rebased):
+        doubt = scans.most_common(1)[0][0]
+        raise AtipscalError(f"applyto: {split.path} {doubt.value}. {_REMEDIES[doubt].format(vis=vis.path)}.")
 
 
-def _refuse_further_calibration(split: Observation, pairings: list[Pairing], caltable: str) -> None:
+def refuse_further_calibration(split: Observation, pairings: list[Pairing], caltable: str) -> None:
     """applycal overwrites CORRECTED_DATA. That loses nothing only if it holds an earlier table of ours."""
     if not any(corrected_differs(split, one.runs) for one in pairings):
         return

@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from ..casa import caltable, lineage, log, tables
+from ..casa import caltable, log, tables
 from ..casa.observation import Observation
 from ..casa.runs import Runs
 from ..files import output
 from ..maths import angles
+from ..prepare.gains import Gains
 from ..records import Array
-from . import gains
 from .pairing import Pairing, pol_mixture, table_receptors
-from .restored import Change
 
 # Numerical safeguards
 BESIDE_S = 3600.0  # the ones of other executions stand no further from the corrected data
@@ -29,18 +29,24 @@ class Stamped:
     gain: Array  # [stamp, antenna of the split, 2]; zero where the data are left as delivered
 
 
-def at_stamps(vis: Observation, split: Observation, pairing: Pairing, changes: dict[int, Change]) -> Stamped:
+class Made(NamedTuple):
+    """The change that is made to one description of `vis`."""
+
+    gains: Gains  # zero where the data are left as delivered
+    unflagged: Array  # [time, antenna, pol]
+    receptors: Array  # [pol]
+
+
+def at_stamps(split: Observation, pairing: Pairing, origins: list[Made]) -> Stamped:
     """Each is the phase of the mean of exp(i T), over the integrations, polarisations and spws that went into it."""
     stamps = caltable.stamps(pairing.runs, float(np.median(pairing.runs.integration_s)))
     receptors = table_receptors(split, int(stamps.description[0]))
-    total = np.zeros((len(stamps), 2, len(vis.antennas.names)), np.complex64)
-    for origin in (description for description in pairing.origins if description in changes):
-        change = changes[origin]
-        weighted = change.gain * np.where(change.unflagged, 1, FLAGGED_WEIGHT)
-        sums = window_sums(weighted, change.time_s, stamps.time_s, stamps.integration_s)
-        sums = (sums @ pol_mixture(receptors, lineage.receptors(vis, origin)).T).transpose(0, 2, 1)
-        total += sums * gains.centre(angles.unit(sums * total.conj()))[:, :1].conj()
-    gain = angles.unit(total).transpose(0, 2, 1)[:, pairing.antenna]
+    total = np.zeros((len(stamps), origins[0].unflagged.shape[1], 2), np.complex64)
+    for gains, unflagged, its_receptors in origins:
+        weighted = gains.gain * np.where(unflagged, 1, FLAGGED_WEIGHT).astype(np.float32)
+        sums = window_sums(weighted, gains.time_s, stamps.time_s, stamps.integration_s)
+        total += sums @ pol_mixture(receptors, its_receptors).T
+    gain = angles.unit(total)[:, pairing.antenna]
     gain[:, pairing.antenna < 0] = 0
     return Stamped(stamps, gain)
 

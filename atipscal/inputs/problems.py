@@ -35,7 +35,8 @@ class Problems:
             )
 
     @cached_property
-    def _phases(self) -> Phases | None:
+    def phases(self) -> Phases | None:
+        """The calibrators', as they were read."""
         _require_calibrator(self._inputs)
         return calibrator_phases(self._inputs, self._execution)
 
@@ -48,7 +49,7 @@ class Problems:
     def pose(self, power: Power) -> Problem:
         """Its spws are `self.spws`, and then any stand-ins: see `_with_stand_ins`."""
         inputs = self._inputs
-        spws, phases = _with_stand_ins(self.spws, self._phases)
+        spws, phases = _with_stand_ins(self.spws, self.phases)
         profile = atm.read_profile(self._weather, np.concatenate([spws.frequency_hz, *power.band_hz]))
         if inputs.options.dispersion:
             dispersion = profile.dispersion[np.searchsorted(profile.frequency_hz, spws.frequency_hz)]

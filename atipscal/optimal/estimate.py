@@ -21,6 +21,7 @@ class Estimate:
     measured: Array  # [time, antenna], True where the path is from the antenna's power and not its neighbours'
     path_m: Array  # [time, antenna]; NaN where there is no correction
     predictive_variance_m2: Array  # [time]: an antenna's, from offsets and wrong positions, once gains are solved
+    position_variance_m2: Array  # [time]: the part of that which is from wrong positions
 
     @property
     def alive(self) -> Array:
@@ -32,3 +33,7 @@ class Estimate:
         assert self.validation is not None
         held_out_m = self.validation.held_out_m
         return np.where(np.isfinite(held_out_m), held_out_m, self.aligned.on_calibrator(self.path_m))
+
+    def overfit_m(self) -> Array:
+        """What the path [integration, antenna] on the calibrator owes to having been fitted there."""
+        return np.nan_to_num(self.aligned.on_calibrator(self.path_m) - self.held_out_m())

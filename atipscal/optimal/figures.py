@@ -39,6 +39,7 @@ def conclude(problem: Problem, estimate: Estimate, judgement: Judgement, predict
         measured=estimate.measured,
         troubles=(*bands.troubles, *_phase_jumps(estimate)),
         prediction=prediction,
+        overfit_m=None if estimate.validation is None else estimate.overfit_m(),
     )
 
 

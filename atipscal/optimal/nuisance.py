@@ -43,6 +43,7 @@ class Nuisance:
     by_calibrator: Array  # [time, antenna]: what the calibrators' phases add to that, in the bands' weighted sum
     cycles: Array  # [time, antenna], in that sum: the part of the drift that repeats itself
     predictive_variance: Array  # [time], in that sum: an antenna's, from offsets, once gains have been solved
+    position_variance: Array  # [time]: the part of that which is from wrong positions
 
     @classmethod
     def zeros(cls, times: int, antennas: int, bands: int) -> "Nuisance":
@@ -51,6 +52,7 @@ class Nuisance:
             by_calibrator=np.zeros((times, antennas), STORED),
             cycles=np.zeros((times, antennas), STORED),
             predictive_variance=np.zeros(times),
+            position_variance=np.zeros(times),
         )
 
 
@@ -88,6 +90,7 @@ def estimate_nuisance(problem: Problem, aligned: Aligned, series: Series, hyper:
         _fade_in(whole.by_calibrator, part.by_calibrator, rows, share)
         _fade_in(whole.cycles, part.cycles, rows, share)
         whole.predictive_variance[rows] += share * (part.predictive_variance - whole.predictive_variance[rows])
+        whole.position_variance[rows] += share * (part.position_variance - whole.position_variance[rows])
     # The user's own gain solutions do the rest, so the table stays a function of the power on the calibrators.
     on_calibrator = problem.schedule.calibrator[series.segment]
     by_calibrator = residual_after_gains(whole.by_calibrator, series.time_s, series.segment, on_calibrator)
@@ -144,6 +147,7 @@ def _solve_part(problem: Problem, part: Part) -> Nuisance:
         nuisance.by_calibrator[:, members] = of_group.by_calibrator
         nuisance.cycles[:, members] = of_group.cycles
         nuisance.predictive_variance[:] += of_group.predictive_variance / len(groups)
+        nuisance.position_variance[:] += of_group.position_variance / len(groups)
         del of_group  # before the next group's matrices are made
     return nuisance
 
@@ -183,7 +187,11 @@ def solve_group(part: Part, members: Array) -> Nuisance:
         drift_information += equations.drift_design.T @ equations.residual(posterior.mean)
         by_both = system.nuisance(drift_information[:, None], posterior.mean[in_power, None], axis_s, power_basis)
         by_calibrator = by_both[..., 0] - by_power @ weights
-    return Nuisance(by_power, by_calibrator, cycles, offsets.predictive_variance(posterior, part.basis_after_gains))
+    after_gains = part.basis_after_gains
+    well_placed = replace(after_gains, values=after_gains.values * (after_gains.group != Group.POSITION))
+    variance = offsets.predictive_variance(posterior, after_gains)
+    position_variance = variance - offsets.predictive_variance(posterior, well_placed)
+    return Nuisance(by_power, by_calibrator, cycles, variance, position_variance)
 
 
 def _steps(problem: Problem, aligned: Aligned, path: Array, part: Series) -> Steps | None:
@@ -210,10 +218,11 @@ def _hyperprior(problem: Problem, aligned: Aligned) -> Hyperprior:
     return Hyperprior(expected, largest)
 
 
-def conditioned_path(nuisance: Nuisance, path_m: Array, weighted_sum: Array) -> tuple[Array, Array]:
-    """`path_m` [time, antenna] less what the calibrators add to the nuisance, and the predictive variance in m^2.
+def conditioned_path(nuisance: Nuisance, path_m: Array, weighted_sum: Array) -> tuple[Array, Array, Array]:
+    """`path_m` [time, antenna] less what the calibrators add to the nuisance, and its two variances in m^2.
 
     `weighted_sum` is the same path in the nuisance's units.
     """
     metres_per_unit = float(nanstats.divide(nanstats.rms(path_m), nanstats.rms(weighted_sum), 0))
-    return path_m - metres_per_unit * nuisance.by_calibrator, metres_per_unit**2 * nuisance.predictive_variance
+    variance_m2, position_m2 = metres_per_unit**2 * np.array([nuisance.predictive_variance, nuisance.position_variance])
+    return path_m - metres_per_unit * nuisance.by_calibrator, variance_m2, position_m2

@@ -32,6 +32,7 @@ class Prediction:
 
     without_m2: Array  # [segment, baseline]; NaN where an antenna does not observe
     with_m2: Array  # [segment, baseline]
+    positions_m2: Array | float = 0.0  # [segment, 1]: the part of both that is from wrong positions of the antennas
 
 
 @dataclass(frozen=True)
@@ -50,3 +51,6 @@ class Correction:
     measured: Array | None = None  # [time, antenna], False where the path is filled from neighbours; None if nowhere
     troubles: tuple[Trouble, ...] = ()
     prediction: Prediction | None = None
+    # [calibrator integration, antenna], at the times of the problem's phases: the path less that from fits which did
+    # not see those integrations. None if there was no such fit.
+    overfit_m: Array | None = None

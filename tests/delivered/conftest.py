@@ -10,11 +10,13 @@ import pytest
 
 from atipscal import atipscal
 from atipscal.casa.startup import casatasks
-from atipscal.simulate import RESTORED_RECIPES, Restored, simulate_restored, split_calibrated
+from atipscal.casa.tables import opened
+from atipscal.maths import nanstats
+from atipscal.simulate import RESTORED_RECIPES, TARGET, Restored, simulate_restored, split_calibrated
 from atipscal.simulate.observe import Truth
 from atipscal.simulate.restored import calibrate_as_pipeline
 
-from ..support import read, where
+from ..support import edit, read, where
 
 TABLE = Path("obs.atips")
 BRIGHT_TARGET = (4.0, 1.0, 100.0, 0.5)
@@ -40,8 +42,29 @@ class Delivery:
         spws = ",".join(map(str, self.recipe.raw.tunings[0]))
         return split_calibrated(ms or self.ms, Path(name), **({"spw": spws} | changes))
 
-    def copy(self):
-        return replace(self, ms=shutil.copytree(self.ms, Path("restored.ms").resolve()))
+    def copy(self, name="restored.ms"):
+        return replace(self, ms=shutil.copytree(self.ms, Path(name).resolve()))
+
+    def blank(self):
+        """A copy whose target is noise with the same calibration, and so cannot judge a table."""
+        blank, rng = self.copy(), np.random.default_rng(0)
+        rows = where(blank.ms, is_cross, FIELD_ID=TARGET, DATA_DESC_ID=self.recipe.science)
+        raw, corrected = (read(blank.ms, column, rows) for column in ("DATA", "CORRECTED_DATA"))
+        noise = rng.standard_normal((*raw.shape, 2)) @ [1, 1j]
+        edit(blank.ms, "DATA", noise, rows)
+        edit(blank.ms, "CORRECTED_DATA", noise * nanstats.divide(corrected, raw, 0), rows)
+        return blank
+
+    def unrestored(self):
+        """The set as it was imported."""
+        ms = shutil.copytree(self.ms, Path("imported.ms").resolve())
+        with opened(ms, write=True) as table:
+            table.tool.removecols("CORRECTED_DATA")
+        return ms
+
+
+def is_cross(get):
+    return get("ANTENNA1") != get("ANTENNA2")
 
 
 @pytest.fixture(scope="session")
@@ -72,13 +95,13 @@ def anew_deg(delivered, tmp_path_factory):
 
 
 def error_deg(ms, column="DATA", **equal):
-    """The rms phase of the unflagged cross-correlations."""
+    """The rms phase of the unflagged cross-correlations, in the parallel hands."""
     squares = []
-    cross = where(ms, lambda get: get("ANTENNA1") != get("ANTENNA2"), **equal)
+    cross = where(ms, is_cross, **equal)
     description = read(ms, "DATA_DESC_ID", cross)
     for rows in (cross[description == one] for one in np.unique(description)):
-        good = ~read(ms, "FLAG", rows)
-        squares.append(np.angle((read(ms, column, rows) * good).sum(axis=1))[good.any(axis=1)] ** 2)
+        good, values = ~read(ms, "FLAG", rows)[..., [0, -1]], read(ms, column, rows)[..., [0, -1]]
+        squares.append(np.angle((values * good).sum(axis=1))[good.any(axis=1)] ** 2)
     return float(np.degrees(np.sqrt(np.concatenate(squares).mean())))
 
 
@@ -94,8 +117,8 @@ def apply(split, *tables):
     assert flagged(split) == before
 
 
-def on_top(vis, split, **options):
-    """The result, and the error that its table leaves."""
+def on_top(vis, split, judged=None, **options):
+    """The result, and the error that its table leaves in the split, or in a `judged` one with a bright target."""
     result = atipscal(vis, TABLE, applyto=split, **options)
-    apply(split, TABLE)
-    return result, error_deg(split, "CORRECTED_DATA")
+    apply(judged or split, TABLE)
+    return result, error_deg(judged or split, "CORRECTED_DATA")

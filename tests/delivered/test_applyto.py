@@ -80,6 +80,14 @@ def test_a_line_split_gets_the_table_of_a_plain_one_and_its_other_fields_keep_th
     assert (read(TABLE, "CPARAM", where(TABLE, FIELD_ID=calibrator)) == 1).all()
 
 
+def test_a_bright_target_that_was_averaged_with_unequal_weights_is_recognised(delivered):
+    delivery, rng = delivered(VLA).copy(), np.random.default_rng(0)
+    edit(delivery.ms, "WEIGHT", lambda old: old * rng.uniform(0.3, 3, old.shape))
+    result, error = on_top(delivery.ms, split := delivery.split(timeaverage=True, timebin="30s"))
+    assert result["warnings"] == []
+    assert error < 0.25 * error_deg(split)
+
+
 def test_flags_on_antennas_scans_and_single_values(delivered, anew_deg):
     delivery = delivered(VLA).copy()
     ms, rng = delivery.ms, np.random.default_rng(0)
@@ -163,12 +171,14 @@ def test_a_split_of_all_fields_serves_as_both(delivered, anew_deg):
 
 
 def test_each_execution_of_a_joined_split_gets_its_own_table(delivered, anew_deg):
-    """They are a year apart, and yet the tables need no `interp`."""
+    """They are a year apart, and yet the tables need no `interp`. The later has got the earlier's frequencies."""
     early, late = delivered(VLA), delivered(VLA).copy()
     stamped = [("", "TIME"), ("", "TIME_CENTROID"), ("OBSERVATION", "TIME_RANGE")]
     for name, column in stamped + [(name, "TIME") for name in ("SYSPOWER", "CALDEVICE", "WEATHER")]:
         edit(late.ms / name, column, lambda old: old + 366 * 86164.0905)
-    casatasks().concat([str(early.split("early.ms")), str(late.split("late.ms"))], "final.ms")
+    edit(late.ms / "SPECTRAL_WINDOW", "CHAN_FREQ", lambda old: old + 1.4e7)  # 0.7 of a channel, by the Earth's motion
+    casatasks().concat([str(early.split("early.ms")), str(late.split("late.ms"))], "final.ms", freqtol="20MHz")
+    assert len(read("final.ms/SPECTRAL_WINDOW", "NAME")) == 2
     for delivery, table in ((early, "early.atips"), (late, "late.atips")):
         atipscal(delivery.ms, table, applyto="final.ms")
     apply("final.ms", "early.atips", "late.atips")
@@ -182,7 +192,8 @@ def test_the_delivered_correction_stays_where_ours_is_absent(delivered):
     delivery = delivered(ALMA)
     split = delivery.split()
     result = on_top(delivery.ms, split, excludeantennas="A03", maxdistance=1)[0]
-    assert result["applied"]
+    assert (result["applied"], result["antennas"]["A03"]["action"]) == (True, "none")
+    assert re.match("A03 .*the radiometer's correction that was delivered stays", *result["warnings"])
     assert error_deg(split, "CORRECTED_DATA", ANTENNA1=3) < 1.1 * error_deg(split, ANTENNA1=3)
 
 
@@ -210,19 +221,24 @@ def test_what_would_be_spoilt_is_refused(delivered):
     refused(delivery.ms, delivery.split("raw.ms", spw="1", datacolumn="data"), "raw DATA.*Split CORRECTED_DATA")
     raw = delivery.copy().ms
     edit(raw, "CORRECTED_DATA", 2 * read(raw, "DATA"))
-    refused(raw, split, "has not been restored.*restoredata")
+    averaged = delivery.split("averaged.ms", spw="1", chanaverage=True, chanbin=2)
+    refused(raw, averaged, "value for value.*not been averaged.*restoredata")
+    refused(raw, raw, "raw DATA.*leave applyto out")
+    ra, dec = delivery.truth.radec[TARGET]
+    tasks.phaseshift(str(split), "shifted.ms", phasecenter=f"J2000 {ra}rad {dec + 1e-5}rad")
+    refused(raw, "shifted.ms", "not been averaged, smoothed, shifted")
     assert inventory.inspect(raw)["calibrated"] == ""
 
     first = on_top(delivery.ms, split)[0]
     assert atipscal(delivery.ms, "second", applyto=split)["fields"] == first["fields"]
     tasks.split(str(split), "corrected.ms")
-    refused(delivery.ms, "corrected.ms", "already corrected.*Split")
+    refused(delivery.ms, "corrected.ms", "already corrected.*Go back")
 
     tasks.gaincal(str(split), "self.G", solint="inf", calmode="ap", refant="0")
     apply(split, "self.G")
     refused(delivery.ms, split, "self-calibration.*clearcal")
     tasks.split(str(split), "selfcal.ms", timebin="10s", width=8)
-    refused(delivery.ms, "selfcal.ms", "is self-calibrated.*Split")
+    refused(delivery.ms, "selfcal.ms", "is self-calibrated.*Go back")
 
 
 @pytest.mark.parametrize("case", [VLA, ALMA], ids=["vla", "alma"])

@@ -1,0 +1,115 @@
+"""With `applyto`: the sentences on why a table is declined, and on what it leaves as delivered."""
+
+import numpy as np
+
+from ..casa.observation import Observation
+from ..delivered.applied import Doubt
+from ..delivered.decide import Decided
+from ..delivered.pairing import Pairing
+from ..delivered.rebase import Rebased
+from ..delivered.trials import Witness
+from .warnings import listed
+
+MOST_SCANS_NAMED = 12  # in one sentence
+
+CANNOT_SAY = "the data cannot say whether our correction is better than the radiometer's that was delivered"
+PART_WAY = "the table goes only as far toward ours as is safe either way, and no gain is claimed for that"
+_UNLIKE = (
+    "our correction and the radiometer's that was delivered differ far more on the target than on the calibrator, and "
+    "the data cannot say which is at fault"
+)
+_OWN_SOLUTIONS = "follows the sky inside its scans, as if it had been self-calibrated or already corrected"
+_BEFORE_SELF_CALIBRATION = "If so, go back to the data from before, apply the table, and self-calibrate afterwards"
+
+
+def why_declined(rebased: Rebased, decided: Decided) -> str:
+    """For a table that changes no target, or is shown to gain too little."""
+    witnesses = {witness for source, witness in decided.refuted.items() if source in rebased.targets}
+    if decided.changes_targets:
+        if rebased.radiometer and decided.undecided:
+            return CANNOT_SAY
+        return "the delivered calibration is as good, as if already corrected; imaging again is not worth it"
+    if rebased.self_calibrated & rebased.targets:
+        return f"the phase that was applied to the target {_OWN_SOLUTIONS}. {_BEFORE_SELF_CALIBRATION}"
+    if Witness.TARGET in witnesses:
+        return f"the target is steadier as it was delivered. Is it self-calibrated? {_BEFORE_SELF_CALIBRATION}"
+    if witnesses:
+        named = " and ".join(sorted(witness.value for witness in witnesses))
+        delivered = "the radiometer's correction" if rebased.radiometer else "the calibration"
+        return f"{delivered} that was delivered leaves {named} steadier than our correction does"
+    if rebased.doubts and not rebased.any_proven:
+        return "what had been applied could not be proven in any scan"
+    if any(change.unlike for change in rebased.changes):
+        return _UNLIKE
+    if rebased.radiometer and any(proposal.changes.keys() & rebased.targets for proposal in rebased.proposals):
+        return "there is no usable power on the targets to replace the radiometer's correction that was delivered"
+    return "the split holds no selected data that were calibrated by transfer from a calibrator's scans"
+
+
+def unproven(rebased: Rebased) -> list[str]:
+    """A warning for each doubt, and each set of scans that is left as delivered for it."""
+    spws_of: dict[tuple[Doubt, str], list[str]] = {}
+    for (doubt, spw), scans in rebased.doubts.items():
+        spws_of.setdefault((doubt, listed(list(map(str, sorted(scans))), MOST_SCANS_NAMED)), []).append(str(spw))
+    return [
+        f"The table leaves scan {scans} as delivered in spw {', '.join(spws)}, because there the split {doubt.value}."
+        for (doubt, scans), spws in spws_of.items()
+    ]
+
+
+def left_as_delivered(
+    vis: Observation, split: Observation, pairings: list[Pairing], rebased: Rebased, decided: Decided
+) -> list[str]:
+    """Warnings on the sources, spws and antennas that a table leaves, though they were not in doubt."""
+    causes = {
+        vis.fields.names[source]: f"the phase that was applied to it {_OWN_SOLUTIONS}"
+        for source in sorted(rebased.self_calibrated)
+    }
+    for source, witness in sorted(decided.refuted.items()):
+        causes[vis.fields.names[source]] = f"{witness.value} is less steady with our correction"
+    if spws := _unchanged_spws(vis, split, pairings, rebased, decided):
+        causes[f"spw {', '.join(map(str, spws))} of the split"] = "it is not selected, is flagged, or has no known sign"
+    if unlike := {antenna for change in rebased.changes for antenna in change.unlike}:
+        causes[_named(vis, unlike)] = f"there {_UNLIKE}"
+    if rebased.unmatched:
+        causes[_named(split, rebased.unmatched)] = "vis has no antenna with that name on that pad"
+    sentences = [f"The table leaves {what} as delivered, because {cause}." for what, cause in causes.items()]
+    if parted := {int(antenna) for change in rebased.changes for antenna in np.flatnonzero(change.parted.any(axis=0))}:
+        sentences.append(
+            f"Between some scans of the calibrator, the phase that was applied to {_named(vis, parted)} moves by about "
+            "half a turn against ours. The two feeds' solutions may go different ways round, or cloud may have misled "
+            "a radiometer's correction. The feeds have been mixed, so only a new calibration can mend that."
+        )
+    return sentences
+
+
+def _unchanged_spws(
+    vis: Observation, split: Observation, pairings: list[Pairing], rebased: Rebased, decided: Decided
+) -> list[int]:
+    """The split's. One that comes from a single channel is most likely another's average, and is not imaged."""
+    changed = [int(stamped.stamps.description[0]) for stamped in decided.solutions if stamped.gain.any()]
+    in_doubt = {spw for _, spw in rebased.doubts}
+    spws = []
+    for pairing in pairings:
+        spw, origin = split.descriptions[pairing.description].spw, vis.descriptions[pairing.candidates[0]].spw
+        if pairing.description not in changed and spw not in in_doubt and len(vis.spws[origin].channel_hz) > 1:
+            spws.append(spw)
+    return spws
+
+
+def _named(observation: Observation, antennas: set[int]) -> str:
+    return listed([observation.antennas.names[antenna] for antenna in sorted(antennas)], len(antennas))
+
+
+def what_was_applied(radiometer: bool | None, solutions: str | None, polarisations_differ: bool) -> str:
+    also = {
+        True: ", and a radiometer's correction such as wvrgcal's",
+        False: ", and no radiometer's correction",
+        None: "; what else cannot be read back",
+    }[radiometer]
+    sentence = f"What had been applied: the calibrator's phase, interpolated from scan to scan{also}."
+    if solutions == "integration":
+        sentence += " The calibrator itself had a solution for each integration."
+    if polarisations_differ:
+        sentence += " It had gone different ways round in the two polarisations."
+    return sentence

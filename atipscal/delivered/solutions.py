@@ -1,0 +1,240 @@
+"""Solve a calibrator's scans again, as gaincal would with our correction W in place of the applied phase A.
+
+    G = M + r
+
+M is the scan's mean of A - W. It holds whatever the user chose, such as another spw's solutions. r is what the
+calibrator's visibilities add to it, and is taken only as far as it stands out from their noise. Where A is unknown on
+the calibrator, M is what W leaves of the raw phase in all spws together.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..maths import nanstats
+from ..prepare import phases, visibilities
+from ..prepare.gains import Gains, about_array, gain_of, mean_gain, phase_of
+from ..prepare.visibilities import Visibilities, residual_phases
+from ..records import Array
+from .alone import drifts_rad_s
+from .applied import Applied
+from .ours import CalibratorMeans, OurCorrection, OurPhase
+from .recognise import solved_each_integration
+from .trials import NO_EVIDENCE, Evidence, Trial, try_in_time
+
+# Physical priors
+LINEAR_RAD2 = 0.01  # a solution with more thermal variance fits its own noise, and errs by more than it claims
+
+# Decision thresholds
+NOISE_MARGIN = 2.0  # times the variance of the noise, that r must have for any of it to be taken
+CALIBRATED_COHERENCE = 0.3  # of the baselines' phases; with less, they are as random as raw ones
+OUTLIER_SIGMAS = 4.0  # past which a single r is taken all the same, as at a jump of one receiver's phase
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """A calibrator's in one spw, one for each scan."""
+
+    gains: Gains  # exp(i feeds G)
+    our_phase: Array  # [scan, antenna], the mean of W
+    measured: Array  # [scan, antenna], the share of the scan in which W is from the antenna's own power
+    drift_rad_s: Array  # [scan, 2, antenna], see `drifts_rad_s`; NaN unless `vis` is a split itself
+    absolute: bool  # or else G lacks a constant for each antenna
+    scan_s: float = np.nan  # the usual length of a scan
+    exchange_rad2: Array | float = np.nan  # [antenna]: the variance of W - A in a scan, if A is a radiometer's
+    unsolved: bool | None = None  # whether its calibrated phase shows that it had no gains; None if A is unknown on it
+    each_integration: bool | None = None  # whether it had been solved so; None if A is unknown on it
+    evidence: Evidence = NO_EVIDENCE  # inside its scans: our correction against none, and against a radiometer's
+
+    @classmethod
+    def joined(cls, parts: list["Solutions"]) -> "Solutions":
+        """Of calibrators that are observed by turns."""
+        order = np.argsort(np.concatenate([part.gains.time_s for part in parts]), kind="stable")
+        return cls(
+            gains=Gains.joined([part.gains for part in parts]),
+            our_phase=np.concatenate([part.our_phase for part in parts])[order],
+            measured=np.concatenate([part.measured for part in parts])[order],
+            drift_rad_s=np.concatenate([part.drift_rad_s for part in parts])[order],
+            absolute=all(part.absolute for part in parts),
+            scan_s=parts[0].scan_s,
+            exchange_rad2=parts[0].exchange_rad2,
+            unsolved=min((part.unsolved for part in parts if part.unsolved is not None), default=None),
+        )
+
+
+@dataclass(frozen=True)
+class _Scan:
+    exchanged: Visibilities  # its average, with W in place of A
+    expected: Array  # [antenna, pol], exp(i M); zero if A is unknown
+    has_data: Array  # [antenna, pol]
+    our_phase: Array  # [antenna]
+    measured: Array  # [antenna]
+    drift_rad_s: Array  # [2, antenna]
+    each_integration: bool | None  # None if A is unknown
+    inside_rad2: float  # the variance of an antenna's calibrated phase inside the scan; NaN if A is unknown
+    length_s: float
+    exchange_rad2: Array  # [antenna]
+    evidence: Evidence
+
+
+@dataclass(frozen=True)
+class CalibratorSolver:
+    """For one spw."""
+
+    applied: Applied
+    correction: OurCorrection
+    ours: OurPhase  # at the times of `applied`
+    channels: Array  # [channel], True for those that are used
+    radiometer: bool  # whether A may hold a radiometer's correction
+    alone: bool  # whether `vis` is a split itself, so that A is unknown and given as zero
+
+    def solve(self, times: Array, means: CalibratorMeans | None) -> Solutions | None:
+        """`times` [time] marks the calibrator in this spw, and `means` are its own. None if it is flagged."""
+        label, feeds = self.applied.scans.label, self.applied.feeds
+        in_all_spws = None if means is None else self._from_all_spws(means)
+        scans = [scan for number in np.unique(label[times]) if (scan := self._scan(times & (label == number)))]
+        if not scans:  # as from band to band
+            return in_all_spws
+        own = visibilities.solve(Visibilities.joined([scan.exchanged for scan in scans]))
+        assert own.variance is not None
+        solved, variance = own.gain**feeds, own.variance * (1 + own.variance / LINEAR_RAD2) * feeds**2
+
+        expected = np.array([scan.expected for scan in scans]) ** feeds
+        known = expected.any(axis=(1, 2))
+        if in_all_spws is not None and not known.all():
+            stand_in = in_all_spws.gains.at(own.time_s).gain * np.array([scan.has_data for scan in scans])
+            anchor = np.where(solved != 0, solved, expected)
+            if np.count_nonzero(anchor) < np.count_nonzero(stand_in) / 2:  # too faint in this spw
+                return in_all_spws
+            expected[~known] = (stand_in * mean_gain(anchor * stand_in.conj()))[~known]
+        excess = phase_of(about_array(solved * expected.conj()))
+        if feeds == 2:
+            excess = np.broadcast_to(nanstats.mean(excess, axis=2, keepdims=True), excess.shape)
+        gains = Gains(own.time_s, expected * gain_of(np.nan_to_num(beyond_noise(excess, variance, feeds == 1))))
+
+        votes = [scan.each_integration for scan in scans if scan.each_integration is not None]
+        each_integration = bool(np.mean(votes) > 0.5) if votes else None
+        evidence = sum((scan.evidence for scan in scans), NO_EVIDENCE)
+        exchange_rad2 = nanstats.mean(np.array([scan.exchange_rad2 for scan in scans]), axis=0)
+        if each_integration:  # those solutions hide the radiometer's correction, and the target had none of them
+            evidence, exchange_rad2 = replace(evidence, rest=Trial()), np.nan * exchange_rad2
+        inside_rad2 = float(nanstats.median(np.array([scan.inside_rad2 for scan in scans]))) * feeds**2
+        return Solutions(
+            gains=gains,
+            our_phase=np.array([scan.our_phase for scan in scans]),
+            measured=np.array([scan.measured for scan in scans]),
+            drift_rad_s=np.array([scan.drift_rad_s for scan in scans]),
+            absolute=True,
+            scan_s=float(np.median([scan.length_s for scan in scans])),
+            exchange_rad2=exchange_rad2,
+            unsolved=_is_unsolved(gains.gain[known], excess[known], variance[known], inside_rad2)
+            if known.any()
+            else None,
+            each_integration=each_integration,
+            evidence=evidence,
+        )
+
+    def _scan(self, times: Array) -> _Scan | None:
+        """None if it is flagged, or cannot be read."""
+        ours, known = self.ours.during(times), bool(self.applied.gain[times].any())
+        our_gain = (gain_of(ours.phase) * ours.on_source)[..., None]
+        if known:
+            before, exchange = self.applied.calibrated(times, self.channels), self._exchange(times)
+        elif self.applied.feeds == 1 and not self.alone:
+            before, exchange = self.applied.raw_less_bandpass(times, self.channels), our_gain
+        else:
+            return None
+        exchanged = before.corrected(exchange)
+        if not exchanged.weight.any():
+            return None
+
+        average, antennas = exchanged.averaged(), exchanged.antennas
+        weight = exchanged.antenna_weight()
+        expected, each_integration, inside_rad2 = np.zeros(weight.shape[1:], np.complex64), None, np.nan
+        if known:
+            point_source = replace(before, sums=before.weight.astype(np.complex64)).corrected(exchange)
+            expected = phases.solve(point_source.on_all_baselines().sums.sum(axis=0).T, antennas).T
+            phase, variance = residual_phases(before)
+            each_integration = solved_each_integration(phase, variance)
+            inside_rad2 = float(nanstats.mean(nanstats.demean(phase, axis=0) ** 2))
+
+        held_out = (gain_of(-ours.rad_per_m * self.correction.overfit_m(before.time_s)) * ours.measured)[..., None]
+        against_none = try_in_time(exchanged.corrected(our_gain.conj()), our_gain * held_out)
+        against_radiometer, exchange_rad2 = Trial(), np.full(antennas, np.nan)
+        if known and self.radiometer:
+            against_radiometer = try_in_time(before, exchange * held_out)
+            exchange_rad2 = variance_in_blocks(Gains(before.time_s, exchange).unwrapped(), np.zeros(len(exchange)))[0]
+        return _Scan(
+            exchanged=average,
+            expected=expected,
+            has_data=weight.sum(axis=0) > 0,
+            our_phase=nanstats.mean(ours.phase, axis=0, weight=weight.sum(axis=2)),
+            measured=nanstats.mean(ours.measured.astype(float), axis=0, weight=weight.sum(axis=2)),
+            drift_rad_s=drifts_rad_s(exchanged, average.time_s[0]) if self.alone else np.full((2, antennas), np.nan),
+            each_integration=each_integration,
+            inside_rad2=inside_rad2,
+            length_s=float(self.applied.rows.integration_s[times].sum()),
+            exchange_rad2=exchange_rad2,
+            evidence=Evidence(against_none, against_radiometer),
+        )
+
+    def _exchange(self, times: Array) -> Array:
+        """exp(i (W - A)) [time, antenna, pol] in one scan. With mixed feeds, each antenna's sign is arbitrary."""
+        applied, ours = self.applied, self.ours.during(times)
+        our_phase = np.where(ours.on_source, ours.phase, np.nan)[..., None]
+        guide = our_phase if self.radiometer else np.zeros(1)  # about which A is smooth
+        about_guide = Gains(applied.rows.time_s[times], applied.gain[times] * gain_of(-applied.feeds * guide))
+        return gain_of(our_phase - guide - about_guide.unwrapped() / applied.feeds)
+
+    def _from_all_spws(self, means: CalibratorMeans) -> Solutions:
+        rad_per_m, (scans, antennas) = self.ours.rad_per_m, means.left_m.shape
+        gain = gain_of(self.applied.feeds * rad_per_m * means.left_m)
+        return Solutions(
+            gains=Gains(means.time_s, np.repeat(gain[..., None], len(self.applied.rows.pols), axis=2)),
+            our_phase=rad_per_m * means.path_m,
+            measured=means.measured,
+            drift_rad_s=np.full((scans, 2, antennas), np.nan),
+            absolute=False,
+        )
+
+
+def variance_in_blocks(phase: Array, block: Array) -> Array:
+    """[block, antenna]: of `phase` [time, antenna, pol] about the array, and about its mean in each `block` [time]."""
+    about_mean = phase - nanstats.group_means(phase, block)
+    about_mean -= nanstats.median(about_mean, axis=1)[:, None]
+    return nanstats.mean(nanstats.block_means(about_mean**2, block), axis=2)
+
+
+def beyond_noise(excess: Array, variance: Array, independent_pols: bool) -> Array:
+    """r [scan, antenna, pol], given its thermal variance, less the noise that the delivered solutions did not have.
+
+        share = max(0, 1 - NOISE_MARGIN noise / typical r^2, 1 - OUTLIER_SIGMAS^2 variance / r^2)
+
+    Solutions from these very data took their noise out, and then r is the same in both polarisations. So the noise is
+    at most half of the variance of their difference.
+    """
+    noise = nanstats.median(variance)
+    if independent_pols and excess.shape[2] == 2:
+        noise = np.fmin(noise, nanstats.mad_sigma(excess[..., 0] - excess[..., 1]) ** 2 / 2)
+    common_share = 1 - nanstats.divide(NOISE_MARGIN * noise, nanstats.mad_sigma(excess) ** 2, 1)
+    own_share = 1 - nanstats.divide(OUTLIER_SIGMAS**2 * variance, excess**2, 1)
+    return excess * np.fmax(np.fmax(common_share, own_share), 0)
+
+
+def _is_unsolved(gain: Array, excess: Array, variance: Array, inside_rad2: float) -> bool:
+    """Whether the calibrated phase r is random, or changes from scan to scan by more than a solution leaves.
+
+    That is its noise, some of its changes inside the scans, and part of what our correction leaves.
+    """
+    if is_random(gain_of(excess)) or len(gain) < 2:
+        return is_random(gain_of(excess))
+    left, change = (phase_of(about_array(one[1:] * one[:-1].conj())) for one in (gain, gain_of(excess)))
+    allowed = 2 * (NOISE_MARGIN * nanstats.median(variance) + inside_rad2) + nanstats.mad_sigma(left) ** 2 / 2
+    return bool(nanstats.mad_sigma(change) ** 2 > allowed)
+
+
+def is_random(gain: Array) -> bool:
+    """Whether the antennas' phases in gains [time, antenna, pol] are, by the mean cosine of their differences."""
+    count = np.count_nonzero(gain, axis=1)
+    cosines = (np.abs(gain.sum(axis=1)) ** 2 - count).sum()
+    return bool(nanstats.divide(cosines, (count * (count - 1)).sum()) < CALIBRATED_COHERENCE)

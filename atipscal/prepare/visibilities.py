@@ -1,0 +1,102 @@
+"""One spw's visibilities, averaged over its channels, and the antenna gains that they give."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..maths import nanstats
+from ..records import Array
+from . import phases
+from .gains import Gains, gain_of
+
+
+@dataclass(frozen=True)
+class Visibilities:
+    """A baseline holds g[one] conj(g[two]), with one < two. Missing data have zero weight."""
+
+    time_s: Array  # [time], increasing
+    antennas: int
+    baseline: Array  # [baseline], increasing places among `numpy.triu_indices(antennas, 1)`
+    sums: Array  # [time, baseline, pol], weight times visibility
+    weight: Array  # [time, baseline, pol]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Visibilities"]) -> "Visibilities":
+        """Of parts that follow each other in time."""
+        parts = [part.on_all_baselines() for part in parts]
+        time_s, sums, weight = (np.concatenate([getattr(p, n) for p in parts]) for n in ("time_s", "sums", "weight"))
+        return replace(parts[0], time_s=time_s, sums=sums, weight=weight)
+
+    @property
+    def values(self) -> Array:
+        """[time, baseline, pol], zero where missing."""
+        return nanstats.divide(self.sums, self.weight, 0)
+
+    def during(self, times: Array | slice) -> "Visibilities":
+        return replace(self, time_s=self.time_s[times], sums=self.sums[times], weight=self.weight[times])
+
+    def on_baselines(self, gain: Array) -> Array:
+        """g[one] conj(g[two]) [time, baseline, pol], of gains [time, antenna, pol]."""
+        one, two = (ends[self.baseline] for ends in np.triu_indices(self.antennas, 1))
+        return gain[:, one] * gain[:, two].conj()
+
+    def corrected(self, gain: Array) -> "Visibilities":
+        """With unit gains [time, antenna, pol] taken out, as by applycal. An unknown gain flags its antenna."""
+        product = self.on_baselines(gain)
+        return replace(self, sums=self.sums * product.conj(), weight=self.weight * (product != 0))
+
+    def averaged(self) -> "Visibilities":
+        """As one integration, at the weighted mean of the times. There must be some data."""
+        since_s = np.average(self.time_s - self.time_s[0], weights=self.weight.sum(axis=(1, 2)))
+        sums, weight = self.sums.sum(axis=0, keepdims=True), self.weight.sum(axis=0, keepdims=True)
+        return replace(self, time_s=self.time_s[:1] + since_s, sums=sums, weight=weight)
+
+    def antenna_weight(self) -> Array:
+        """[time, antenna, pol]: the sum over each antenna's baselines."""
+        by_pol = np.moveaxis(self.on_all_baselines().weight, 2, 0)
+        return np.stack([phases.per_antenna(weight, self.antennas) for weight in by_pol], axis=2)
+
+    def on_all_baselines(self) -> "Visibilities":
+        every = np.arange(self.antennas * (self.antennas - 1) // 2)
+        if len(self.baseline) == len(every):
+            return self
+        shape = len(self.time_s), len(every), self.sums.shape[2]
+        sums, weight = np.zeros(shape, np.complex64), np.zeros(shape, np.float32)
+        sums[:, self.baseline], weight[:, self.baseline] = self.sums, self.weight
+        return replace(self, baseline=every, sums=sums, weight=weight)
+
+
+def solve(visibilities: Visibilities) -> Gains:
+    """As gaincal does for a point source, for each time and polarisation. A phase that is lost in noise is unknown."""
+    whole = visibilities.on_all_baselines()
+    shape = len(whole.time_s), whole.antennas, whole.sums.shape[2]
+    phase, variance = np.empty(shape), np.empty(shape)
+    for pol in range(shape[2]):
+        solved = phases.solve_with_errors(whole.sums[..., pol], whole.weight[..., pol], whole.antennas)
+        phase[..., pol], variance[..., pol] = solved
+    return Gains(whole.time_s, gain_of(phase), np.where(np.isfinite(phase), variance, np.nan))
+
+
+def residual_phases(visibilities: Visibilities) -> tuple[Array, Array]:
+    """The phases about zero of a calibrated point source, to first order, and their thermal variances [time, antenna].
+
+        phase_i = sum_j Im(V_ij) / sum_j Re(V_ij)
+
+    That is what gaincal sets to zero. What those phases do not explain of the imaginary parts gives the noise. The
+    polarisations are added, and both results are NaN where there are no data.
+    """
+    antennas, sums = visibilities.antennas, visibilities.on_all_baselines().sums.sum(axis=2)
+    one, two = np.triu_indices(antennas, 1)
+    known = sums != 0
+    signal = np.where(known, nanstats.mean(np.where(known, sums.real, np.nan)), 0)
+    baselines = phases.per_antenna(known.astype(float), antennas)
+    towards = np.zeros((len(sums), antennas))
+    np.add.at(towards.T, one, sums.imag.T)
+    np.subtract.at(towards.T, two, sums.imag.T)
+    fitted = towards / (baselines + 1)  # least squares, where every baseline is there
+    unexplained = np.where(known, sums.imag - fitted[:, one] + fitted[:, two], 0)
+    freedom = known.sum() - np.maximum(np.count_nonzero(baselines, axis=1) - 1, 0).sum()
+    noise = nanstats.divide(np.sum(unexplained.astype(float) ** 2), max(freedom, 0), 0)
+    total = phases.per_antenna(signal, antennas)
+    return nanstats.divide(towards, total), nanstats.divide(noise * baselines, total**2)
