@@ -12,6 +12,7 @@ from atipscal.casa.startup import casatasks
 
 from .delivered.conftest import error_deg
 from .launch import ROOT
+from .support import read
 
 
 def make(*arguments):
@@ -49,3 +50,13 @@ def test_the_raw_samples_have_the_online_flags_that_the_page_applies(telescope):
     exec(re.search(r"^flagdata\(.*online.txt.*", example, re.MULTILINE)[0], {"flagdata": casatasks().flagdata})
     assert casatasks().flagdata("obs.ms", mode="summary")["flagged"] > 0
     assert Path("online.txt").read_text().startswith("antenna='A0")
+
+
+@pytest.mark.parametrize(
+    ("recipe", "split"), [("alma-script", "obs.ms.split.cal"), ("alma-polarisation-restored", "obs_targets.ms")]
+)
+def test_the_other_sample_deliveries_are_corrected(recipe, split):
+    make(recipe, "obs.ms")
+    exec("\n".join(examples("README.md")).replace("obs_targets.ms", split), {})
+    target = list(read(f"{split}/FIELD", "NAME")).index("TARGET")
+    assert error_deg(split, "CORRECTED_DATA", FIELD_ID=target) < error_deg(split, FIELD_ID=target)

@@ -131,7 +131,8 @@ def result_for(inputs: Inputs, parts: list[OnTop], assumptions: list[str]) -> Re
 
     figures = together([one for one in in_split if one.correction.applied == result["applied"]], rad_per_m, targets)
     peak_gain = nanstats.divide(figures["predicted_coherence_with"], figures["predicted_coherence_without"]) - 1
-    worth_imaging = result["applied"] and leading.gain_shown and not peak_gain < WORTH_IMAGING
+    gain_shown = result["applied"] and leading.gain_shown
+    worth_imaging = gain_shown and not peak_gain < WORTH_IMAGING
     part = next(part for part in parts if part.outcome is leading)
     solutions = {True: "integration", False: "scan", None: None}[part.rebased.each_integration]
     delivered = {
@@ -142,10 +143,11 @@ def result_for(inputs: Inputs, parts: list[OnTop], assumptions: list[str]) -> Re
         "predicted_without_deg": figures["predicted_without_deg"],
         "predicted_with_deg": figures["predicted_with_deg"],
         "peak_gain": peak_gain,
+        "gain_shown": gain_shown,
         "worth_imaging": worth_imaging,
     }
     result["delivered"] = cast(DeliveredResult, plain(delivered))
-    if result["applied"] and leading.gain_shown and np.isfinite(peak_gain):
+    if gain_shown and np.isfinite(peak_gain):
         result["reason"] += f" A point source's peak should grow by {100 * peak_gain:.1f} %"
         result["reason"] += (
             "." if worth_imaging else ", so imaging again is not worth it unless dynamic range limits you."

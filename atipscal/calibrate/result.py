@@ -73,6 +73,7 @@ class DeliveredResult(TypedDict):
     predicted_without_deg: float | None
     predicted_with_deg: float | None
     peak_gain: float | None
+    gain_shown: bool
     worth_imaging: bool
 
 

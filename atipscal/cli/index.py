@@ -16,7 +16,7 @@ from .summary import Entry
 
 NAME = "index.html"
 _MARK = "<!-- made by atipscal batch -->\n"
-_VERDICT_PREFIX = re.compile(r"^(Applied|The table helps|Declined): ")
+_VERDICT_PREFIX = re.compile(r"^(Applied|The table helps|The table is safe to apply|Declined): ")
 _HEADER = ("Set", "Verdict", "Target, as predicted", "Warnings")
 _CELL_STYLE = "width: 25%; min-width: 14em; overflow-wrap: anywhere"
 _FOOTNOTE = (

@@ -49,6 +49,8 @@ def recommend(subject: Subject) -> Recommendation:
     if delivered["worth_imaging"]:
         return Recommendation("Apply this table, and image again.", "good")
     why = "The gain is small. The table still helps an image that is limited by dynamic range."
+    if delivered.get("gain_shown") is False:
+        why = task["reason"]
     return Recommendation("Keep the data as delivered: imaging again is not worth it.", "neutral", why)
 
 

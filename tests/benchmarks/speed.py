@@ -45,6 +45,7 @@ VLA = replace(SWITCHED, channels=64, products=("RR", "RL", "LR", "LL"), bandpass
 RADIOMETERS |= {"alma-192": replace(ALMA, channels=192), "alma-1920": replace(ALMA, channels=1920)}
 CORRELATORS = {"vla-6": replace(VLA, ghz=VLA.ghz[::11]), "vla-64": VLA}
 RESTORED = {f"restored-{channels}": replace(ALMA, channels=channels, cycles=4) for channels in (192, 1920)}
+RESTORED["restored-hour"] = replace(ALMA, channels=64, dump_s=2.016, **AN_HOUR)
 CASES = RADIOMETERS | BULKY | CORRELATORS | RESTORED
 READ = """
 rows = casatools.table(ms + "{}").query("{}")
