@@ -74,11 +74,10 @@ def left_as_delivered(
     if rebased.unmatched:
         causes[_named(split, rebased.unmatched)] = "vis has no antenna with that name on that pad"
     sentences = [f"The table leaves {what} as delivered, because {cause}." for what, cause in causes.items()]
-    if parted := {int(antenna) for change in rebased.changes for antenna in np.flatnonzero(change.parted.any(axis=0))}:
+    if parted := {int(antenna) for one in rebased.proposals for antenna in np.flatnonzero(one.parted.any(axis=0))}:
         sentences.append(
-            f"Between some scans of the calibrator, the phase that was applied to {_named(vis, parted)} moves by about "
-            "half a turn against ours. The two feeds' solutions may go different ways round, or cloud may have misled "
-            "a radiometer's correction. The feeds have been mixed, so only a new calibration can mend that."
+            f"Between some scans of the calibrator, the solutions for the two feeds of {_named(vis, parted)} went "
+            "different ways round. The feeds have been mixed since, so only a new calibration can mend all of that."
         )
     return sentences
 

@@ -46,10 +46,11 @@ class Table:
         values = np.asarray(self.tool.getcol(name, self.first + start, self._rows_from(start, count))).T
         return np.vectorize(_as_utf8, [object])(values).astype(str) if values.dtype.kind == "U" else values
 
-    def read_channels(self, name: str, channels: range, start: int = 0, count: int = -1) -> Array:
+    def read_channels(self, name: str, channels: range, start: int = 0, count: int = -1, spread: int = 1) -> Array:
         """As `read`, for some channels of a column [row, channel, product]. Cells that have no more are read whole.
 
-        CASA keeps every tile that such a read touches, until a cell is read. So it goes a few tiles at a time.
+        CASA keeps every tile that such a read touches, until a cell is read. So it goes a few tiles at a time. The
+        rows of a selection touch more of them: they lie among `spread` times as many on the disk.
         """
         shape = self.cell_shape(name, start)
         if not shape or shape[0] <= len(channels):
@@ -57,7 +58,7 @@ class Table:
         corners = [0, channels[0]], [shape[-1] - 1, channels[-1]], [1, channels.step]
         value_bytes = np.dtype(bool if self.tool.coldatatype(name) == "boolean" else np.complex64).itemsize
         pieces = []
-        for part in self._part(start, count).parts(max(1, CACHED_BYTES // (prod(shape) * value_bytes))):
+        for part in self._part(start, count).parts(max(1, CACHED_BYTES // (prod(shape) * value_bytes * spread))):
             self.tool.getcellslice(name, part.first, corners[0], corners[0])
             pieces.append(np.asarray(self.tool.getcolslice(name, *corners, part.first, part.rows)).T)
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)

@@ -12,11 +12,12 @@ import numpy as np
 
 from ..inputs.rows import Rows
 from ..maths.stretches import Stretches
+from ..prepare.gains import Gains
 from ..prepare.visibilities import Visibilities
 from ..records import Array
 from .likeness import Likeness, likeness
 from .pairing import Counterpart
-from .readback import Calibrated, Reading, read_back, read_bandpass
+from .readback import Calibrated, Reading, mean_of_feeds, read_back, read_bandpass
 from .recognise import Calibration
 
 # Decision thresholds
@@ -49,8 +50,9 @@ class Applied:
 
     rows: Rows  # of `vis`
     scans: Stretches
-    gain: Array  # [time, antenna, pol], exp(i feeds A) in one channel; zero where it is flagged or not proven
-    feeds: int  # 2 if the feeds were mixed, so that only the sum of their phases is known; otherwise 1
+    gain: Array  # [time, antenna, pol], exp(i A) in one channel; zero where it is flagged or not proven
+    mixed: bool  # whether the feeds were, so that A is the mean of their phases
+    parted: Array  # [time, antenna]: True where mixed feeds went different ways round, which no table can mend
     channel: int
     noise_rad: float  # of A, by its closure
     proven: Array  # [scan]
@@ -113,7 +115,7 @@ class _Prover:
         if mixed and in_split is not None and not _has_cross_hands(in_split.rows):
             in_split = None
         same = self._alike == Likeness.SAME
-        of_split = of_vis = Reading.of_nothing(vis, scans)
+        of_split = of_vis = Reading.of_nothing(scans)
         if in_split is not None:
             of_split = read_back(vis, in_split, self._channel, scans, mixed)
         if calibration.datacolumn:
@@ -138,12 +140,18 @@ class _Prover:
                 doubts[scan] = self._why_different(scan, calibrated_further[scan], of_split.closes[scan])
         closure_rad = np.where(by_split, of_split.closure_rad, of_vis.closure_rad)[proven]
         gain = np.where(scans.per_sample(by_split)[:, None, None], of_split.gain, of_vis.gain)
+        shape = len(vis.time_s), vis.antennas, 2 if mixed else len(vis.pols)
+        gain, parted = np.broadcast_to(gain, shape) * scans.per_sample(proven)[:, None, None], np.zeros(shape[:2], bool)
+        if mixed:
+            mean, parted = mean_of_feeds(Gains(vis.time_s, gain[..., :1]), gain[..., 1:], scans)
+            gain = np.repeat(mean[..., None], len(vis.pols), axis=2)
         places = [(self._in_vis, by_vis | (by_split & same))]
         return Applied(
             rows=vis,
             scans=scans,
-            gain=gain * scans.per_sample(proven)[:, None, None],
-            feeds=2 if mixed else 1,
+            gain=gain,
+            mixed=mixed,
+            parted=parted,
             channel=self._channel,
             noise_rad=float(closure_rad.max(initial=0)) / 3**0.5,  # a triangle has three baselines
             proven=proven,

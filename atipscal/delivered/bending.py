@@ -27,7 +27,7 @@ def follows_sky(applied: Applied, ours: OurPhase, times: Array, segment: Array, 
     sky = Gains(delivered.time_s, gain_of(ours.phase[times])[..., None] * (delivered.gain != 0))
     most_rad = BENT_M * 2 * np.pi * rows.window.centre_hz / LIGHT_M_S + NOISE_SIGMAS * applied.noise_rad
     most_rad += SKY_SHARE * bend_rad(sky, segment[times], lag)
-    return bend_rad(delivered, segment[times], lag) / applied.feeds / most_rad
+    return bend_rad(delivered, segment[times], lag) / most_rad
 
 
 def bend_rad(gains: Gains, segment: Array, lag: int) -> float:

@@ -34,7 +34,6 @@ MEASURED_SHARE = 0.75  # of the calibrator's scans either side, for our correcti
 UNLIKE_RATIO = 8.0  # of the change's variance to that on the calibrator, past which the calibrator cannot vouch for it
 CLIPPED = 5.0  # times the median cycle's mean square, beyond which one is an outlier
 TURNING_RAD2 = 0.3  # a tenth of the variance of a phase that goes through a whole turn
-CLEAR_SIGN = 0.5  # the cosine of a cycle's mean rest, for the sum of mixed feeds to be halved
 
 # Limits for speed and memory
 REWEIGHTINGS = 3
@@ -54,7 +53,6 @@ class Change:
     by_power: Array  # [time, antenna], scale U
     rest: Array  # [time, antenna, pol], unwrapped; NaN where the delivered calibration must stay
     step_rad2: Array  # [cycle, antenna, pol]: the square of the step of G
-    parted: Array  # [time, antenna]: True where mixed feeds went different ways round, which no table can mend
     misfit: float  # it is least with the calibrators that were used
     scale: float = 1.0
     unlike: tuple[int, ...] = ()  # the antennas that are left, as their change is far rougher than on the calibrator
@@ -71,18 +69,17 @@ def by_power_alone(time_s: Array, ours: OurPhase, solutions: Solutions) -> Chang
     by_power = np.nan_to_num(ours.phase - interpolated(solutions.gains.time_s, means, time_s)).astype(np.float32)
     cycles = _cycles(time_s, solutions)
     rest = np.zeros((*by_power.shape, solutions.gains.gain.shape[2]), np.float32)
-    parted, misfit = np.zeros(by_power.shape, bool), float(np.mean(by_power**2))
-    return Change(time_s, cycles, by_power, rest, step_rad2=rest[cycles.first], parted=parted, misfit=misfit)
+    return Change(time_s, cycles, by_power, rest, step_rad2=rest[cycles.first], misfit=float(np.mean(by_power**2)))
 
 
 def by_exchange(
-    applied: Gains, feeds: int, ours: OurPhase, solutions: Solutions, radiometer: bool, correction: OurCorrection
+    applied: Gains, ours: OurPhase, solutions: Solutions, radiometer: bool, correction: OurCorrection
 ) -> Change:
-    """`applied` is exp(i feeds A). `radiometer` says that it may hold a radiometer's correction."""
+    """`applied` is exp(i A). `radiometer` says that it may hold a radiometer's correction."""
     time_s, knots_s, cycles = applied.time_s, solutions.gains.time_s, _cycles(applied.time_s, solutions)
     by_power = np.nan_to_num(ours.phase - interpolated(knots_s, solutions.our_phase, time_s)).astype(np.float32)
     scale = 0.0 if radiometer else 1.0
-    new_calibration = gain_of(feeds * (ours.phase - scale * by_power))[..., None] * solutions.gains.at(time_s).gain
+    new_calibration = gain_of(ours.phase - scale * by_power)[..., None] * solutions.gains.at(time_s).gain
     gain = new_calibration * applied.gain.conj()
     replaceable = np.ones(by_power.shape, bool)
     if radiometer:  # it is not taken out where we have nothing to put in its place
@@ -92,17 +89,13 @@ def by_exchange(
     # A first estimate of the offset, from the cycles in which the old solutions lost no turn.
     unsteady_rad2 = variance_in_blocks(Gains(time_s, gain).unwrapped(), cycles.label)
     mean = mean_gain(gain * cycles.per_sample(1 / (1 + np.nan_to_num(unsteady_rad2) / TURNING_RAD2))[..., None])
-    progress = None
-    if feeds == 2:  # after a radiometer's correction the old solutions' steps were small, and cloud would mimic turns
-        progress = np.interp(time_s, knots_s, np.arange(len(knots_s))) % 1 * (not radiometer)
-    rest = unwrapped_in_cycles(Gains(time_s, gain * mean.conj()), cycles, progress)
-    parted = (np.isnan(rest) & (gain != 0)).any(axis=2)
+    rest = unwrapped_in_cycles(Gains(time_s, gain * mean.conj()), cycles)
     unlike = np.zeros(by_power.shape[1], bool)
     if radiometer:
         unlike = _unlike_calibrator(rest, time_s, cycles, solutions)
         rest[:, unlike] = np.nan
         scale = slope(rest, by_power, cycles)
-    rest += phase_of(mean) / feeds - (scale if radiometer else 0) * by_power[..., None]
+    rest += phase_of(mean) - (scale if radiometer else 0) * by_power[..., None]
     separation = correction.direction(time_s) - interpolated(knots_s, correction.direction(knots_s), time_s)
     basis = _offset_basis(time_s, separation, solutions.absolute, ours.rad_per_m)
     offset, offset_error_rad2 = lasting_offset(rest, basis, cycles)
@@ -118,14 +111,13 @@ def by_exchange(
         cycles=cycles,
         by_power=scale * by_power,
         rest=np.where(replaceable[..., None], rest, np.nan).astype(np.float32),
-        step_rad2=_steps_rad2(solutions.gains, time_s[cycles.first]) / feeds**2,
+        step_rad2=_steps_rad2(solutions.gains, time_s[cycles.first]),
         scale=scale,
         unlike=tuple(np.flatnonzero(unlike).tolist()),
         misfit=misfit,
         uncalibrated=solutions.absolute and is_random(mean) if solutions.unsolved is None else solutions.unsolved,
         offset_rad2=float(nanstats.mean(nanstats.demean(offset, axis=1) ** 2)) if solutions.absolute else np.nan,
         offset_error_rad2=offset_error_rad2,
-        parted=parted,
     )
 
 
@@ -133,45 +125,15 @@ def _cycles(time_s: Array, solutions: Solutions) -> Stretches:
     return Stretches.of(np.searchsorted(solutions.gains.time_s, time_s))
 
 
-def unwrapped_in_cycles(gains: Gains, cycles: Stretches, progress: Array | None = None) -> Array:
-    """The phase [time, antenna, pol] of `gains`: about the array, continuous in each cycle, and nearest to zero there.
-
-    With `progress` [time], the gains are the product of two feeds, and the phase is that of one: see `halved`.
-    """
+def unwrapped_in_cycles(gains: Gains, cycles: Stretches) -> Array:
+    """The phase [time, antenna, pol] of `gains` about the array: continuous in each cycle, and nearest to zero."""
     phase = np.empty(gains.gain.shape)
     for cycle in cycles:
         part = gains.during(cycle).unwrapped()
-        part = _about_common_level(part) if progress is None else halved(part, progress[cycle])
+        level = nanstats.mean(part, axis=0)
+        part += angles.wrap(level - np.angle(gain_of(level).sum(axis=0))) - level
         phase[cycle] = part - nanstats.median(part, axis=1)[:, None]
     return phase
-
-
-def _about_common_level(phase: Array) -> Array:
-    """`phase` [time, antenna, pol] less the array's level, and less the whole turns in each antenna's."""
-    level = nanstats.mean(phase, axis=0)
-    common = np.angle(gain_of(level).sum(axis=0))
-    return phase - level + angles.wrap(level - common)
-
-
-def halved(phase: Array, progress: Array) -> Array:
-    """Half of one cycle's unwrapped sum of two feeds' phases [time, antenna, pol]; NaN where that is in doubt.
-
-    `progress` [time] is the share of the way from one scan of the calibrator to the next. The sum is
-
-        a small phase + 2 pi n progress + a phase common to the array
-
-    where n counts the turns that the old solutions lost in both feeds together. If it is odd, the feeds went different
-    ways round. The small phase decides the half turn that a sum leaves open, if it is small enough.
-    """
-    way = np.where(np.isfinite(phase), progress[:, None, None], np.nan)
-    centred = nanstats.demean(way, axis=0)
-    slope_rad = nanstats.divide(nanstats.mean(centred * phase, axis=0), nanstats.mean(centred**2, axis=0))
-    common_rad = np.angle(gain_of(slope_rad).sum(axis=0))
-    turns = np.nan_to_num(np.rint((slope_rad - common_rad) / (2 * np.pi)))
-    small = _about_common_level(phase - (common_rad + 2 * np.pi * turns) * way) / 2
-    turns += 2 * (turns % 2).sum() > np.isfinite(slope_rad).sum()  # most antennas' feeds went the same way
-    clear = (turns % 2 == 0) & (np.cos(nanstats.mean(small, axis=0)) > CLEAR_SIGN)
-    return np.where(clear, small + np.pi * turns * way, np.nan)
 
 
 def _unlike_calibrator(change: Array, time_s: Array, cycles: Stretches, solutions: Solutions) -> Array:

@@ -83,7 +83,10 @@ class _Decider:
             gain[times] = gain_of(verdict.made) * proposal.proven[times, None, None] * _matched(proposal)[:, None]
             if gain[times].any():
                 self.changed.add(source)
-            variance_m2 = np.array(variances_rad2(change, verdict, gain[times], segments)) / proposal.rad_per_m**2
+            variance_m2 = (
+                np.array(variances_rad2(change, verdict, gain[times], proposal.parted[times], segments))
+                / proposal.rad_per_m**2
+            )
             self._sums_m2[:, segment[segments.first]] += np.nan_to_num(variance_m2)
             self._spws[:, segment[segments.first]] += np.isfinite(variance_m2)
         self.polarisations_differ |= bool((np.abs(np.diff(gain, axis=2))[gain.all(axis=2)] > POLS_DIFFER_RAD).any())

@@ -2,24 +2,31 @@
 
     raw / calibrated = g_i conj(g_j)
 
-That holds for each single value, even one of pure noise, so one channel of a few baselines is enough. Where `parang` or
-leakages have mixed the feeds, it holds for the determinants of the four correlations, with the product of both feeds'
-gains as g. CASA takes leakages out to first order only, which leaves a few per cent of noise in each such ratio, so
-several channels are averaged. It all fails once either side has been averaged or smoothed, and then the ratios do not
-close.
+That holds for each single value, even one of pure noise, so one channel of a few baselines is enough. It fails once
+either side has been averaged or smoothed, and then the ratios do not close.
+
+Where `parang` or leakages have mixed the feeds, it holds for the determinants of the four correlations, with the
+product of both feeds' gains as g. CASA takes leakages out to first order only, which leaves a few per cent of noise in
+each such ratio, so several channels are averaged. Mixing keeps the trace too, which roughly gives the first feed's g:
+
+    mean of raw_XX conj(calibrated_XX + calibrated_YY) is proportional to g_i conj(g_j)
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from ..inputs.rows import Rows
 from ..maths import angles, nanstats
 from ..maths.stretches import Stretches
+from ..prepare.gains import Gains, about_array, gain_of, mean_gain, phase_of
 from ..records import Array
 
 # Decision thresholds
 CLOSURE_RAD = 0.04  # rms, for each feed; a plain ratio closes to 1e-6, and one of averaged noise not at all
+SIGN_WEIGHTS = (1.0, 1.0, 2.0, 1.0, 1.0)  # of the integrations about one, that decide its sign
+PARTED_RAD = 0.75 * np.pi  # a larger step of the feeds' mean gain is not the sky's
 
 # Limits for speed and memory
 BASELINES_EACH = 2  # one gives an antenna's gain, and the other tests it
@@ -59,8 +66,8 @@ class Reading(NamedTuple):
     changed: Array  # [scan]: True if any phase was applied; a mere copy, or amplitudes alone, have none
 
     @classmethod
-    def of_nothing(cls, raw: Rows, scans: Stretches) -> "Reading":
-        gain, none = np.zeros((len(raw.time_s), raw.antennas, len(raw.pols)), np.complex64), np.zeros(len(scans), bool)
+    def of_nothing(cls, scans: Stretches) -> "Reading":
+        gain, none = np.zeros((1, 1, 1), np.complex64), np.zeros(len(scans), bool)
         return cls(gain, none, np.full(len(scans), np.nan), none)
 
     @property
@@ -69,18 +76,16 @@ class Reading(NamedTuple):
 
 
 def read_back(raw: Rows, calibrated: Calibrated, raw_channel: int, scans: Stretches, mixed: bool) -> Reading:
-    """For one channel. If the feeds are `mixed`, every polarisation gets the product of both feeds' gains."""
+    """For one channel. If the feeds are `mixed`, the gains of both together and of the first stand for the `pol`s."""
     channel = calibrated.channels_about(raw_channel, 1).start
     channels = calibrated.channels_about(raw_channel, MIXED_CHANNELS if mixed else 1)
     rows, unflagged = calibrated.rows.reaching_every_antenna(channel, BASELINES_EACH)
-    raw, ratio = raw.on_baselines_of(rows), np.zeros(unflagged.shape, np.complex64)
+    raw, ratio = raw.on_baselines_of(rows), np.zeros((len(rows), 2 if mixed else len(rows.pols)), np.complex64)
     for some, piece in rows.pieces(len(channels)):
         products = _products(raw, calibrated._replace(rows=piece), channels, mixed)
         if mixed:
             products = products * ~piece.flags(channels).any(axis=2, keepdims=True)
-            ratio[some] = angles.unit(over_channels(products[..., 0], piece.baseline, channel - channels.start))[
-                :, None
-            ]
+            ratio[some] = angles.unit(over_channels(products, piece.baseline, channel - channels.start))
         else:
             ratio[some] = angles.unit(products[:, 0]) * unflagged[some]
     gain = along_baselines(ratio, rows)
@@ -88,19 +93,45 @@ def read_back(raw: Rows, calibrated: Calibrated, raw_channel: int, scans: Stretc
     def by_scan(values: Array) -> Array:
         return np.bincount(scans.label[rows.when], values.sum(axis=1), len(scans))
 
-    closing = ratio * gain[rows.when, rows.one].conj() * gain[rows.when, rows.two]
-    defining = scans.sum(np.maximum(np.count_nonzero(gain, axis=1) - 1, 0)).sum(axis=1)
+    exact = slice(1) if mixed else slice(None)
+    closing = (ratio * gain[rows.when, rows.one].conj() * gain[rows.when, rows.two])[:, exact]
+    defining = scans.sum(np.maximum(np.count_nonzero(gain[..., exact], axis=1) - 1, 0)).sum(axis=1)
     tests = by_scan(closing != 0) - defining
     closure_rad = np.sqrt(nanstats.divide(by_scan(np.where(closing != 0, np.angle(closing), 0) ** 2), tests))
-    return Reading(gain, by_scan(ratio != 0) > 0, closure_rad / (2 if mixed else 1), by_scan(is_changed(ratio)) > 0)
+    return Reading(
+        gain, by_scan(ratio != 0) > 0, closure_rad / (2 if mixed else 1), by_scan(is_changed(ratio[:, exact])) > 0
+    )
 
 
 def over_channels(values: Array, baseline: Array, channel: int) -> Array:
-    """[row]: the sum of `values` [row, channel], less each `baseline`'s [row] steady phases against one `channel`."""
+    """[row, n]: sums of `values` [row, channel, n], less each `baseline`'s [row] steady phases against a `channel`."""
     place = np.unique(baseline, return_inverse=True)[1]
-    bandpass = np.zeros((place.max() + 1, values.shape[1]), complex)
+    bandpass = np.zeros((place.max() + 1, *values.shape[1:]), complex)
     np.add.at(bandpass, place, values * values[:, channel, None].conj())
     return (values * angles.unit(bandpass).conj()[place]).sum(axis=1)
+
+
+def mean_of_feeds(both: Gains, first: Array, scans: Stretches) -> tuple[Array, Array]:
+    """The gain [time, antenna] whose phase is the mean of two feeds', and where those have parted [time, antenna].
+
+    `both` is the product of their gains, with one `pol`, so its square root h is wanted with the right sign. `first`
+    [time, antenna, 1] is a rough reading of the first feed's gain. The sign is that which keeps first / h steady. Where
+    the feeds' solutions went different ways round, h then jumps by half a turn in mid-scan, which is the best for both.
+    """
+    root = np.concatenate([gain_of(both.during(scan).unwrapped() / 2) for scan in scans])
+    ratio = first * root.conj()
+    by_scan = np.concatenate([mean_gain(ratio[scan]) for scan in scans])  # each with an arbitrary sign
+    steady = np.sqrt(mean_gain(by_scan**2))
+    for scan, mean in zip(scans, by_scan * steady.conj()):
+        sign = np.sign((mean * np.sqrt((mean**2).sum(axis=0)).conj()).real)
+        agreeing = ratio[scan] * steady.conj() * sign
+        agreement = (agreeing * angles.unit(agreeing.sum(axis=1, keepdims=True)).conj()).real
+        # The root's continuity can slip at a large step, so neighbouring integrations decide again.
+        smoothed = convolve1d(agreement, SIGN_WEIGHTS, axis=0, mode="constant")
+        root[scan] *= sign * np.where(smoothed < 0, -1, 1)
+    jumps = np.abs(phase_of(about_array(root * np.roll(root, 1, axis=0).conj())))[..., 0] > PARTED_RAD
+    jumps[scans.first] = False
+    return root[..., 0], scans.per_sample(scans.any(jumps))
 
 
 def is_changed(ratio: Array) -> Array:
@@ -153,23 +184,26 @@ def read_bandpass(raw: Rows, calibrated: Calibrated, raw_channel: int) -> Array:
 def _products(raw: Rows, calibrated: Calibrated, channels: range, mixed: bool) -> Array:
     """raw conj(calibrated) [row, channel, pol] for the calibrated rows, whatever the flags; zero where `raw` has none.
 
-    If the feeds are `mixed`, it is that of the determinants, with one `pol`.
+    If the feeds are `mixed`, those of the determinants and of XX with the trace stand for the `pol`s.
     """
 
-    def read(some: Rows, datacolumn: str, its_channels: range) -> Array:
+    def read(some: Rows, datacolumn: str, its_channels: range, is_raw: bool) -> Array:
         values = some.correlations(datacolumn, its_channels).astype(complex)
         if not mixed:
             return values[..., some.pols]
         parallel = np.isin(np.arange(4), some.observation.descriptions[some.description].pols)
-        return (values[..., parallel].prod(axis=2) - values[..., ~parallel].prod(axis=2))[..., None]
+        determinant = values[..., parallel].prod(axis=2) - values[..., ~parallel].prod(axis=2)
+        return np.stack(
+            [determinant, values[..., parallel][..., 0] if is_raw else values[..., parallel].sum(axis=2)], 2
+        )
 
     rows, raw_channels = calibrated.rows, calibrated.raw_channel[channels]
-    products = read(rows, calibrated.datacolumn, channels).conj()
+    products = read(rows, calibrated.datacolumn, channels, is_raw=False).conj()
     place = raw.find(rows.when, rows.baseline)
     products[place < 0] = 0
     if (found := place >= 0).any():
         wanted, at = np.unique(place[found], return_inverse=True)
         span = range(raw_channels.min(), raw_channels.max() + 1)
-        before = read(raw.only(wanted), "data", span)[at][:, raw_channels - span.start]
+        before = read(raw.only(wanted), "data", span, is_raw=True)[at][:, raw_channels - span.start]
         products[found] *= np.where((raw.one[place] != rows.one)[found, None, None], before.conj(), before)
     return products

@@ -38,6 +38,7 @@ class Proposal:
     receptors: Array  # [pol]
     unflagged: Array  # [time, antenna, pol]
     proven: Array  # [time]
+    parted: Array  # [time, antenna], as `Applied.parted`
     changes: dict[int, Change]  # by source, at its times
 
 
@@ -189,6 +190,7 @@ class _Rebaser:
             receptors=lineage.receptors(self._vis, rows.description)[is_read],
             unflagged=applied.gain != 0,
             proven=applied.scans.per_sample(applied.proven),
+            parted=applied.parted & np.isin(source, self._wanted)[:, None],
             changes={one: proposed for one, proposed in wanted.items() if one not in uncalibrated},
         )
         found.proposals.append(proposal)
@@ -239,12 +241,12 @@ class _Rebaser:
         applied = Gains(solver.applied.rows.time_s, solver.applied.gain).during(times)
         if has_own_solutions or not applied.gain.any():
             return None
-        ours, feeds, changes = solver.ours.during(times), solver.applied.feeds, []
+        ours, changes = solver.ours.during(times), []
         for solutions in self._possible_solutions(source, solved):
             if solver.alone:
                 changes.append(change.by_power_alone(applied.time_s, ours, solutions))
             else:
-                changes.append(change.by_exchange(applied, feeds, ours, solutions, solver.radiometer, self._ours))
+                changes.append(change.by_exchange(applied, ours, solutions, solver.radiometer, self._ours))
         return min(changes, key=lambda one: one.misfit, default=None)
 
     def _try(
@@ -255,7 +257,7 @@ class _Rebaser:
         possible = [one for one in self._possible_solutions(source, solved) if one.absolute]
         if proposed is not None:
             delivered = applied.calibrated(times, solver.channels, None if is_check else TRIED_BASELINES)
-        elif is_check and times.any() and possible and applied.feeds == 1 and not (solver.radiometer or solver.alone):
+        elif is_check and times.any() and possible and not (applied.mixed or solver.radiometer or solver.alone):
             # It has not been calibrated, so it is given the calibrator's solutions as the targets were.
             time_s, solutions = applied.rows.time_s[times], possible[-1]
             proposed = change.by_power_alone(time_s, solver.ours.during(times), solutions)

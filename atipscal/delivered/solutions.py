@@ -35,7 +35,7 @@ OUTLIER_SIGMAS = 4.0  # past which a single r is taken all the same, as at a jum
 class Solutions:
     """A calibrator's in one spw, one for each scan."""
 
-    gains: Gains  # exp(i feeds G)
+    gains: Gains  # exp(i G)
     our_phase: Array  # [scan, antenna], the mean of W
     measured: Array  # [scan, antenna], the share of the scan in which W is from the antenna's own power
     drift_rad_s: Array  # [scan, 2, antenna], see `drifts_rad_s`; NaN unless `vis` is a split itself
@@ -90,16 +90,16 @@ class CalibratorSolver:
 
     def solve(self, times: Array, means: CalibratorMeans | None) -> Solutions | None:
         """`times` [time] marks the calibrator in this spw, and `means` are its own. None if it is flagged."""
-        label, feeds = self.applied.scans.label, self.applied.feeds
+        label, mixed = self.applied.scans.label, self.applied.mixed
         in_all_spws = None if means is None else self._from_all_spws(means)
         scans = [scan for number in np.unique(label[times]) if (scan := self._scan(times & (label == number)))]
         if not scans:  # as from band to band
             return in_all_spws
         own = visibilities.solve(Visibilities.joined([scan.exchanged for scan in scans]))
         assert own.variance is not None
-        solved, variance = own.gain**feeds, own.variance * (1 + own.variance / LINEAR_RAD2) * feeds**2
+        solved, variance = own.gain, own.variance * (1 + own.variance / LINEAR_RAD2)
 
-        expected = np.array([scan.expected for scan in scans]) ** feeds
+        expected = np.array([scan.expected for scan in scans])
         known = expected.any(axis=(1, 2))
         if in_all_spws is not None and not known.all():
             stand_in = in_all_spws.gains.at(own.time_s).gain * np.array([scan.has_data for scan in scans])
@@ -108,9 +108,9 @@ class CalibratorSolver:
                 return in_all_spws
             expected[~known] = (stand_in * mean_gain(anchor * stand_in.conj()))[~known]
         excess = phase_of(about_array(solved * expected.conj()))
-        if feeds == 2:
+        if mixed:
             excess = np.broadcast_to(nanstats.mean(excess, axis=2, keepdims=True), excess.shape)
-        gains = Gains(own.time_s, expected * gain_of(np.nan_to_num(beyond_noise(excess, variance, feeds == 1))))
+        gains = Gains(own.time_s, expected * gain_of(np.nan_to_num(beyond_noise(excess, variance, not mixed))))
 
         votes = [scan.each_integration for scan in scans if scan.each_integration is not None]
         each_integration = bool(np.mean(votes) > 0.5) if votes else None
@@ -118,7 +118,7 @@ class CalibratorSolver:
         exchange_rad2 = nanstats.mean(np.array([scan.exchange_rad2 for scan in scans]), axis=0)
         if each_integration:  # those solutions hide the radiometer's correction, and the target had none of them
             evidence, exchange_rad2 = replace(evidence, rest=Trial()), np.nan * exchange_rad2
-        inside_rad2 = float(nanstats.median(np.array([scan.inside_rad2 for scan in scans]))) * feeds**2
+        inside_rad2 = float(nanstats.median(np.array([scan.inside_rad2 for scan in scans])))
         return Solutions(
             gains=gains,
             our_phase=np.array([scan.our_phase for scan in scans]),
@@ -139,8 +139,8 @@ class CalibratorSolver:
         ours, known = self.ours.during(times), bool(self.applied.gain[times].any())
         our_gain = (gain_of(ours.phase) * ours.on_source)[..., None]
         if known:
-            before, exchange = self.applied.calibrated(times, self.channels), self._exchange(times)
-        elif self.applied.feeds == 1 and not self.alone:
+            before, exchange = self.applied.calibrated(times, self.channels), our_gain * self.applied.gain[times].conj()
+        elif not self.applied.mixed and not self.alone:
             before, exchange = self.applied.raw_less_bandpass(times, self.channels), our_gain
         else:
             return None
@@ -178,17 +178,9 @@ class CalibratorSolver:
             evidence=Evidence(against_none, against_radiometer),
         )
 
-    def _exchange(self, times: Array) -> Array:
-        """exp(i (W - A)) [time, antenna, pol] in one scan. With mixed feeds, each antenna's sign is arbitrary."""
-        applied, ours = self.applied, self.ours.during(times)
-        our_phase = np.where(ours.on_source, ours.phase, np.nan)[..., None]
-        guide = our_phase if self.radiometer else np.zeros(1)  # about which A is smooth
-        about_guide = Gains(applied.rows.time_s[times], applied.gain[times] * gain_of(-applied.feeds * guide))
-        return gain_of(our_phase - guide - about_guide.unwrapped() / applied.feeds)
-
     def _from_all_spws(self, means: CalibratorMeans) -> Solutions:
         rad_per_m, (scans, antennas) = self.ours.rad_per_m, means.left_m.shape
-        gain = gain_of(self.applied.feeds * rad_per_m * means.left_m)
+        gain = gain_of(rad_per_m * means.left_m)
         return Solutions(
             gains=Gains(means.time_s, np.repeat(gain[..., None], len(self.applied.rows.pols), axis=2)),
             our_phase=rad_per_m * means.path_m,

@@ -23,7 +23,7 @@ from .trials import Evidence, Witness
 SPREAD = {Witness.CALIBRATOR: 0.2, Witness.CHECK: 0.15, Witness.TARGET: 0.05}
 SCALE_SPREAD = 0.07  # of our correction's scale, between the calibrator's scans and the target's
 FIT_SPREAD = 0.3  # about one, of the share of the part by the power
-PARTED_RAD2 = np.pi**2 / 6  # where one feed of two goes through a whole turn
+PARTED_RAD2 = np.pi**2 / 12  # what is left in each of two feeds, where one goes through a whole turn
 MISJUDGED = 0.03  # the chance that our own error is far larger than predicted
 
 # Decision thresholds
@@ -170,8 +170,10 @@ def safe_share(belief: Belief, spare: float) -> float:
     return float(min(belief.likeliest, belief.unlucky + np.sqrt(belief.unlucky**2 + spare)))
 
 
-def variances_rad2(change: Change, verdict: Verdict, made: Array, segments: Stretches) -> Variances:
-    """With the gains [time, antenna, pol] that are `made`. The variance of a phase T on a baseline is taken as
+def variances_rad2(change: Change, verdict: Verdict, made: Array, parted: Array, segments: Stretches) -> Variances:
+    """With the gains [time, antenna, pol] that are `made`, and feeds that are `parted` [time, antenna].
+
+    The variance of a phase T on a baseline is taken as
 
         -2 ln mean cos(T_i - T_j)
 
@@ -184,7 +186,7 @@ def variances_rad2(change: Change, verdict: Verdict, made: Array, segments: Stre
         return -2 * np.log(np.clip(coherence, LEAST_COHERENCE, 1))
 
     error, whole = gain_of(verdict.error), gain_of(change.by_power[..., None] + change.rest)
-    unmended = change.offset_error_rad2 + PARTED_RAD2 * nanstats.block_means(change.parted, segments.label)
+    unmended = change.offset_error_rad2 + PARTED_RAD2 * nanstats.block_means(parted, segments.label)
     one, two = np.triu_indices(unmended.shape[1], 1)
     return Variances(
         shown=variance(error),

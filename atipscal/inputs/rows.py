@@ -82,6 +82,8 @@ class Rows:
 
     def only(self, rows: Array | slice) -> "Rows":
         """The same integrations, with some of the `rows`: a mask, a slice or increasing places."""
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+            return self  # a long track has millions of rows
         return replace(self, row=self.row[rows], when=self.when[rows], one=self.one[rows], two=self.two[rows])
 
     def during(self, times: Array) -> "Rows":
@@ -165,12 +167,19 @@ class Rows:
         )
 
     def pieces(self, channels: int) -> Iterator[tuple[slice, "Rows"]]:
-        """The rows, few enough at a time to hold so many channels of each."""
-        step = max(1, VALUES_PER_READ // channels)
+        """The rows in equal parts, small enough to hold so many channels of each."""
+        count = max(-(-len(self) * channels // VALUES_PER_READ), 1)
+        step = max(-(-len(self) // count), 1)
         for start in range(0, len(self), step):
             yield slice(start, start + step), self.only(slice(start, start + step))
 
     # Reading
+
+    @property
+    def _spread(self) -> int:
+        """How many rows their integrations have, for each of these."""
+        integrations = 1 + int(np.count_nonzero(np.diff(self.when)))
+        return max(integrations * self.antennas * (self.antennas - 1) // 2 // max(len(self), 1), 1)
 
     def column(self, name: str) -> Array:
         with self.observation.table.view(self.row) as table:
@@ -187,12 +196,13 @@ class Rows:
     def flags(self, channels: range) -> Array:
         """[row, channel, pol], flagged rows included."""
         with self.observation.table.view(self.row) as table:
-            return table.read_channels("FLAG", channels)[..., self.pols] | table.read("FLAG_ROW")[:, None, None]
+            flags = table.read_channels("FLAG", channels, spread=self._spread)
+            return flags[..., self.pols] | table.read("FLAG_ROW")[:, None, None]
 
     def correlations(self, datacolumn: str, channels: range) -> Array:
         """[row, channel, correlation], the cross-hands too, whatever their flags; zero for what is no number."""
         with self.observation.table.view(self.row) as table, np.errstate(all="ignore"):
-            values = table.read_channels(DATA_COLUMNS[datacolumn], channels).astype(np.complex64)
+            values = table.read_channels(DATA_COLUMNS[datacolumn], channels, spread=self._spread).astype(np.complex64)
             return np.where(np.abs(values) < LARGEST_VALUE, values, 0)
 
     def spectra(self, datacolumn: str, channels: range) -> Array:

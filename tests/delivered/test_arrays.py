@@ -10,7 +10,7 @@ from atipscal.delivered import change, likeness, table, verdict
 from atipscal.delivered.alone import turns_lost
 from atipscal.delivered.bending import bend_rad
 from atipscal.delivered.likeness import Likeness
-from atipscal.delivered.readback import along_baselines, over_channels
+from atipscal.delivered.readback import along_baselines, mean_of_feeds, over_channels
 from atipscal.delivered.recognise import solved_each_integration
 from atipscal.delivered.solutions import beyond_noise, is_random
 from atipscal.delivered.trials import try_in_time, try_on_point
@@ -107,15 +107,22 @@ def test_raw_phases_are_random(rng):
 
 
 @given(RNGS)
-def test_the_sum_of_two_feeds_is_halved_with_its_turns(rng):
-    """The target fills only part of the time between the calibrator's scans. The last antenna's feeds part."""
-    progress = np.linspace(0.1, rng.uniform(0.3, 0.9), 30)
-    turns = np.append(rng.integers(-1, 2, 6), 0.5)
-    phase = (2 * np.pi * turns * progress[:, None] + 0.02 * rng.standard_normal((30, 7)))[..., None]
-    summed = Gains(progress, np.exp(1j * (2 * phase + rng.uniform(-3, 3, (30, 1, 1)))))
-    found = change.halved(summed.unwrapped(), progress)
-    assert np.isnan(found[:, 6]).all()
-    assert against_first(np.exp(1j * found[:, :6])) == pytest.approx(against_first(np.exp(1j * phase[:, :6])), abs=1e-3)
+def test_the_mean_of_two_feeds_has_the_right_sign_in_every_scan(rng):
+    """The phases jump from scan to scan, and once within one. The last antenna's feeds part in the last scan."""
+    scans = Stretches.of(np.arange(120) // 30)
+    mean = np.cumsum(0.1 * rng.standard_normal((120, 8)), axis=0) + scans.per_sample(rng.uniform(-3, 3, (4, 8)))
+    mean[45:, 2] += 1.7
+    half_difference = np.tile(rng.uniform(-3, 3, 8), (120, 1))
+    half_difference[90:, 7] += np.linspace(0, np.pi, 30)
+    both, first = (
+        np.exp(1j * (phase + rng.uniform(-3, 3, (120, 1))))[..., None] for phase in (2 * mean, mean + half_difference)
+    )
+    found, parted = mean_of_feeds(
+        Gains(np.arange(120.0), both), angles.unit(first + 0.2 * noise(rng, 120, 8, 1)), scans
+    )
+    error = against_first(found * np.exp(-1j * mean))[:, :7]
+    assert error == pytest.approx(np.tile(error[0], (120, 1)), abs=1e-3)
+    assert np.array_equal(np.argwhere(parted[::30]), [[3, 7]])
 
 
 @given(RNGS)

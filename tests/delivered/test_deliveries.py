@@ -115,9 +115,18 @@ def test_mixed_feeds_that_went_different_ways_round_are_named_and_counted():
     delivery = by_own_steps(replace(LINEAR, raw=replace(LINEAR.raw, scene=scene), wvrgcal=False), drift)
     calibrate_as_pipeline(delivery.recipe, delivery.truth, delivery.ms)
     result, error = on_top(delivery.ms, split := delivery.split())
-    assert any(re.search(f"A{antenna:02d}.* moves by about half a turn", sentence) for sentence in result["warnings"])
+    assert any(re.search(f"A{antenna:02d}.* went different ways round", sentence) for sentence in result["warnings"])
     assert error < error_deg(split)
     assert result["improvement"] * error / error_deg(split) < 1.5
+
+
+def test_mixed_feeds_after_a_radiometer_under_cloud(delivered):
+    """The delivered error is of the order of half a turn, so it cannot decide the sign of the feeds' mean gain."""
+    case = replace(LINEAR, raw=replace(LINEAR.raw, scene=replace(LINEAR.raw.scene, cloud_mm=0.003)))
+    delivery = delivered(case)
+    result, error = on_top(delivery.ms, split := delivery.split())
+    assert result["applied"]
+    assert error < 0.4 * error_deg(split)
 
 
 def test_a_delivery_by_script(anew_deg):
