@@ -43,16 +43,17 @@ def why_declined(rebased: Rebased, decided: Decided) -> str:
         return _UNLIKE
     if rebased.radiometer and any(proposal.changes.keys() & rebased.targets for proposal in rebased.proposals):
         return "there is no usable power on the targets to replace the radiometer's correction that was delivered"
-    return "the split holds no selected data that were calibrated by transfer from a calibrator's scans"
+    return "the split holds no selected, unflagged data that were calibrated by transfer from an unflagged calibrator"
 
 
 def unproven(rebased: Rebased) -> list[str]:
     """A warning for each doubt, and each set of scans that is left as delivered for it."""
     spws_of: dict[tuple[Doubt, str], list[str]] = {}
     for (doubt, spw), scans in rebased.doubts.items():
-        spws_of.setdefault((doubt, listed(list(map(str, sorted(scans))), MOST_SCANS_NAMED)), []).append(str(spw))
+        named = f"scan{'s' * (len(scans) > 1)} {listed(list(map(str, sorted(scans))), MOST_SCANS_NAMED)}"
+        spws_of.setdefault((doubt, named), []).append(str(spw))
     return [
-        f"The table leaves scan {scans} as delivered in spw {', '.join(spws)}, because there the split {doubt.value}."
+        f"The table leaves {scans} as delivered in spw {', '.join(spws)}, because there the split {doubt.value}."
         for (doubt, scans), spws in spws_of.items()
     ]
 

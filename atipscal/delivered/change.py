@@ -31,7 +31,8 @@ UNKNOWN_SEPARATION_RAD = 0.1
 
 # Decision thresholds
 MEASURED_SHARE = 0.75  # of the calibrator's scans either side, for our correction to replace a radiometer's
-UNLIKE_RATIO = 8.0  # of the change's variance to that on the calibrator, past which the calibrator cannot vouch for it
+# Times its variance on the calibrator, past which that cannot vouch for a change. A sound array's median is under 1.1.
+UNLIKE_ANTENNA, UNLIKE_ARRAY = 8.0, 3.0
 CLIPPED = 5.0  # times the median cycle's mean square, beyond which one is an outlier
 TURNING_RAD2 = 0.3  # a tenth of the variance of a phase that goes through a whole turn
 
@@ -147,7 +148,8 @@ def _unlike_calibrator(change: Array, time_s: Array, cycles: Stretches, solution
         return np.zeros(change.shape[1], bool)
     block = timing.blocks(time_s, cycles.label, solutions.scan_s)
     on_source_rad2 = nanstats.median(variance_in_blocks(change, block), axis=0)
-    return on_source_rad2 > UNLIKE_RATIO * np.fmax(on_calibrator_rad2, nanstats.mean(on_calibrator_rad2))
+    ratio = nanstats.divide(on_source_rad2, np.fmax(on_calibrator_rad2, nanstats.mean(on_calibrator_rad2)))
+    return np.isfinite(ratio) & ((ratio > UNLIKE_ANTENNA) | (nanstats.median(ratio) > UNLIKE_ARRAY))
 
 
 def usual_rad2(by_cycle_rad2: Array) -> float:

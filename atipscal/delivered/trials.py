@@ -72,7 +72,7 @@ class Witness(Enum):
     TARGET = "the target"
 
 
-def try_in_time(delivered: Visibilities, gain: Array) -> Trial:
+def try_in_time(delivered: Visibilities, gain: Array, noise: Array | None = None) -> Trial:
     """Whether each baseline adds up more coherently with unit gains [time, antenna, pol], of which zeros are missing.
 
     That needs no model, if the source's own phase is steady. With n values of noise variance s^2, powers
@@ -80,21 +80,17 @@ def try_in_time(delivered: Visibilities, gain: Array) -> Trial:
 
         gained = P_with - P_without,  at_stake = (max P - 1) d,  variance = 2 (P_with + P_without) d
 
-    The larger P is chosen for all baselines together, so that noise does not raise it.
+    The larger P is chosen for all baselines together, so that noise does not raise it. Unless the `noise` s^2
+    [baseline, pol] is given, these data give it.
     """
-    change, values = delivered.on_baselines(gain), delivered.values
-    known = (values != 0) & (change != 0)
-    count = known.sum(axis=0)
-    values, change = np.where(known, values, 0).astype(complex), np.where(known, change, 0)
-    changed, neighbours = values * change.conj(), known[1:] & known[:-1]
-    steps = [
-        nanstats.mean(np.where(neighbours, np.abs(np.diff(v, axis=0)) ** 2, np.nan), axis=0) for v in (values, changed)
-    ]
+    values, change = _where_both_known(delivered, gain)
+    noise = _noise_variance(values, change) if noise is None else noise
+    count = np.count_nonzero(values, axis=0)
     # Each baseline counts in units of its own noise, so that one with interference does not decide.
-    noise = np.minimum(*steps) / 2
-    counted = noise > 0
-    without, with_ = (np.abs(v.sum(axis=0)[counted]) ** 2 / (count * noise)[counted] for v in (values, changed))
-    decorrelation = np.maximum(1 - np.abs(change.sum(axis=0)[counted] / count[counted]) ** 2, 0)
+    counted = (noise > 0) & (count > 1)
+    values, change, count, noise = values[:, counted], change[:, counted], count[counted], noise[counted]
+    without, with_ = (np.abs(series.sum(axis=0)) ** 2 / (count * noise) for series in (values, values * change.conj()))
+    decorrelation = np.maximum(1 - np.abs(change.sum(axis=0) / count) ** 2, 0)
     signal = max(without, with_, key=np.sum) - 1
     if not signal.sum() > SHOWN_SIGMAS * np.sqrt(len(signal)):
         return Trial()
@@ -102,13 +98,30 @@ def try_in_time(delivered: Visibilities, gain: Array) -> Trial:
     return Trial(float(gained), float((signal * decorrelation).sum()), float(variance))
 
 
+def _where_both_known(delivered: Visibilities, gain: Array) -> tuple[Array, Array]:
+    """The visibilities and the change on their baselines [time, baseline, pol]; zero where either is missing."""
+    values, change = delivered.values, delivered.on_baselines(gain)
+    known = (values != 0) & (change != 0)
+    return np.where(known, values, 0).astype(complex), np.where(known, change, 0)
+
+
+def _noise_variance(values: Array, change: Array) -> Array:
+    """[baseline, pol]: half the mean square step between integrations, with the change or without: the lesser."""
+    neighbours = (values[1:] != 0) & (values[:-1] != 0)
+    squares = (np.abs(np.diff(series, axis=0)) ** 2 for series in (values, values * change.conj()))
+    return np.minimum(*(nanstats.mean(np.where(neighbours, square, np.nan), axis=0) for square in squares)) / 2
+
+
 def try_on_source(delivered: Visibilities, field: Array, gain: Array) -> Trial:
-    """`try_in_time` for each `field` [time], in stretches of STRUCTURE_S."""
-    trial = Trial()
+    """`try_in_time` for each `field` [time], in stretches of STRUCTURE_S.
+
+    The noise is that of all fields. A mosaic's pointing is too brief to give its own, and would seem to be detected.
+    """
+    trial, noise = Trial(), _noise_variance(*_where_both_known(delivered, gain))
     for one in np.unique(field):
         times = np.flatnonzero(field == one)
         for stretch in Stretches.of((delivered.time_s[times] - delivered.time_s[times[0]]) // STRUCTURE_S):
-            trial += try_in_time(delivered.during(times[stretch]), gain[times[stretch]])
+            trial += try_in_time(delivered.during(times[stretch]), gain[times[stretch]], noise)
     return trial
 
 

@@ -88,18 +88,13 @@ def judge(change: Change, ours_rad2: float, evidence: dict[Witness, Evidence]) -
     power_share = by_power_share(list(of_power.values()))
     belief = rest_belief(float(nanstats.divide(ours_rad2, rest_rad2)), list(of_rest.values()))
     power_gain_rad2 = (2 * power_share - 1) * by_power_rad2
+    whole_gain_rad2 = power_gain_rad2 + (2 * belief.likeliest - 1) * rest_rad2
     # A small rest that does harm is only left out. A large one puts all of our correction in doubt.
-    rest_gain_rad2 = (
-        0
-        if rest_rad2 < ours_rad2 and power_gain_rad2 > TOLERATED * ours_rad2
-        else (2 * belief.likeliest - 1) * rest_rad2
-    )
-    if power_gain_rad2 + rest_gain_rad2 < -TOLERATED * np.nan_to_num(ours_rad2):
-        against = [(one.sigmas, witness) for part in (of_power, of_rest) for witness, one in part.items()]
-        sigmas, witness = min(against, key=lambda pair: pair[0])
-        if sigmas < -REFUTED_SIGMAS:
-            nothing = np.full(change.rest.shape, np.nan, np.float32)
-            return Verdict(nothing, nothing, False, 0.0, witness)
+    by_power_suffices = rest_rad2 < ours_rad2 and power_gain_rad2 > TOLERATED * ours_rad2
+    harmful = whole_gain_rad2 < -TOLERATED * np.nan_to_num(ours_rad2) and not by_power_suffices
+    if harmful and (witness := _first_against(of_power, of_rest)) is not None:
+        nothing = np.full(change.rest.shape, np.nan, np.float32)
+        return Verdict(nothing, nothing, False, 0.0, witness)
 
     spare_rad2 = max(power_gain_rad2, 0) + TOLERATED * np.nan_to_num(ours_rad2)
     rest_made = safe_share(belief, float(nanstats.divide(spare_rad2, rest_rad2, np.inf)))
@@ -132,6 +127,14 @@ def _shares_measured(scale: float, evidence: dict[Witness, Evidence]) -> tuple[d
         elif scale:
             of_power[witness] = Measured(1 + (share - 1) / scale, float(np.hypot(error, SCALE_SPREAD)) / abs(scale))
     return of_power, of_rest
+
+
+def _first_against(*parts: dict[Witness, Measured]) -> Witness | None:
+    """The target comes last, so that it is only blamed, and suspected of self-calibration, if nothing else is."""
+    for witness in Witness:
+        if any(witness in part and part[witness].sigmas < -REFUTED_SIGMAS for part in parts):
+            return witness
+    return None
 
 
 def by_power_share(measured: list[Measured]) -> float:

@@ -13,7 +13,7 @@ from atipscal.delivered.likeness import Likeness
 from atipscal.delivered.readback import along_baselines, mean_of_feeds, over_channels
 from atipscal.delivered.recognise import solved_each_integration
 from atipscal.delivered.solutions import beyond_noise, is_random
-from atipscal.delivered.trials import try_in_time, try_on_point
+from atipscal.delivered.trials import try_in_time, try_on_point, try_on_source
 from atipscal.delivered.verdict import Belief, Measured
 from atipscal.maths import angles
 from atipscal.maths.stretches import Stretches
@@ -81,11 +81,13 @@ def test_a_trial_measures_the_share_that_was_error_with_its_scatter(share, metho
     assert trials[0].standardised().share_error == pytest.approx(trials[0].share_error)
 
 
-def test_noise_alone_says_nothing():
-    rng = np.random.default_rng(0)
-    gain = np.exp(0.3j * rng.standard_normal((50, 10, 2)))
-    errors = [try_in_time(visibilities(noise(rng, 50, 45, 2), 10), gain).share_error for _ in range(100)]
-    assert np.isinf(errors).mean() > 0.95
+@pytest.mark.parametrize("pointings", [1, 100])
+def test_noise_alone_says_nothing(pointings):
+    rng, field = np.random.default_rng(0), np.arange(300) * pointings // 300
+    gain = np.exp(0.3j * rng.standard_normal((300, 10, 2)))
+    errors = [try_on_source(visibilities(noise(rng, 300, 45, 2), 10), field, gain).share_error for _ in range(20)]
+    assert np.median(errors) == np.inf
+    assert min(errors) > 0.3
 
 
 @given(RNGS)

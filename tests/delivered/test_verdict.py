@@ -99,9 +99,10 @@ def test_a_target_that_shows_declines_what_is_wrong_on_it_alone(delivered, spoil
     declined(delivery.ms, delivery.split(), "the target is steadier")
 
 
-def test_a_change_that_is_rough_on_a_blank_target_alone_is_declined(delivered, spoil):
+@pytest.mark.parametrize("rms_m", [1.5e-5, 6e-5])
+def test_a_change_that_is_rough_on_a_blank_target_alone_is_declined(delivered, spoil, rms_m):
     blank = delivered(CLEAR).blank()
-    spoil(wandering(6e-5), [TARGET])
+    spoil(wandering(rms_m), [TARGET])
     declined(blank.ms, blank.split(), "differ far more on the target than on the calibrator")
 
 
